@@ -1,0 +1,79 @@
+"""The one place where text from outside is made fit to log: valid Unicode, and no secrets."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import msgspec
+
+from backtrail.events.kinds import Event, Observation
+
+E = TypeVar("E", bound=Event)
+
+# A model is never shown a secret, so a short one in its words (or the user's) is a coincidence.
+# Masking it would turn `sleep 20` into another command.
+_SHORTEST_IN_SPEECH = 6
+
+# Providers sign these, and need them back unchanged.
+_OPAQUE = frozenset({"carry", "id"})
+
+
+class Masker:
+    """Replaces each secret's value with `<secret:NAME>`."""
+
+    def __init__(self, secrets: Mapping[str, str] | None = None) -> None:
+        self.secrets = {name: value for name, value in (secrets or {}).items() if value}
+        labels = {value: f"<secret:{name}>" for name, value in self.secrets.items()}
+        # A label maps to itself, so that masking twice is the same as masking once.
+        self._labels = labels | {label: label for label in labels.values()}
+        longest_first = sorted(self._labels, key=len, reverse=True)
+        self._pattern = re.compile("|".join(map(re.escape, longest_first))) if labels else None
+
+    def __call__(self, text: str) -> str:
+        if self._pattern is None:
+            return text
+        return self._pattern.sub(lambda found: self._labels[found[0]], text)
+
+
+class Cleaner:
+    def __init__(self, masker: Masker) -> None:
+        self._output = masker
+        self._speech = Masker(
+            {n: v for n, v in masker.secrets.items() if len(v) >= _SHORTEST_IN_SPEECH}
+        )
+
+    def __call__(self, event: E) -> E:
+        changes = {}
+        for name in event.prose:
+            is_output = isinstance(event, Observation) and name != "note"
+            changes[name] = _clean(
+                getattr(event, name), self._output if is_output else self._speech
+            )
+        return msgspec.structs.replace(event, **changes)
+
+
+def valid_unicode(text: str) -> str:
+    """Join surrogate halves that belong together, and replace the rest with U+FFFD."""
+    if text.isascii():
+        return text
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def valid_throughout(value: Any) -> Any:
+    """`valid_unicode` for every string in a value, signed parts included."""
+    return _clean(value, Masker(), opaque=frozenset())
+
+
+def _clean(value: Any, mask: Masker, opaque: frozenset[str] = _OPAQUE) -> Any:
+    match value:
+        case str():
+            return mask(valid_unicode(value))
+        case list() | tuple():
+            return type(value)(_clean(item, mask, opaque) for item in value)
+        case dict():
+            return {_clean(k, mask, opaque): _clean(v, mask, opaque) for k, v in value.items()}
+        case msgspec.Struct():
+            names = (name for name in value.__struct_fields__ if name not in opaque)
+            cleaned = {name: _clean(getattr(value, name), mask, opaque) for name in names}
+            return msgspec.structs.replace(value, **cleaned)
+    return value

@@ -1,0 +1,96 @@
+"""One event to one line and back, with a checksum that chains each line to all before it."""
+
+import functools
+import operator
+import zlib
+from typing import Any, NamedTuple
+
+import msgspec
+
+from backtrail.events.kinds import FORMAT, Event, Started, Unknown
+
+KINDS = {str(kind.__struct_config__.tag): kind for kind in Event.__subclasses__()}
+del KINDS["unknown"]
+
+_SEAL = b',"sum":"%08x"}'
+_SEAL_SIZE = len(_SEAL % 0)
+_BOM = b"\xef\xbb\xbf"
+
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder(functools.reduce(operator.or_, KINDS.values())).decode
+
+
+class Damage(NamedTuple):
+    line: int
+    problem: str
+
+
+class Scan(NamedTuple):
+    """The sound start of a log: its events, the checksum and size so far, and what follows."""
+
+    events: list[Event]
+    checksum: int
+    size: int
+    damage: Damage | None = None
+
+
+def encode_line(event: Event, checksum: int) -> tuple[bytes, int]:
+    body = _encode(event)[:-1]
+    checksum = zlib.crc32(body, checksum)
+    return body + _SEAL % checksum + b"\n", checksum
+
+
+def scan(data: bytes, checksum: int = 0, first_id: int = 0) -> Scan:
+    """Read lines until the data ends, is torn (no damage), or is not what was written."""
+    *lines, tail = data.split(b"\n")
+    events: list[Event] = []
+    damage = None
+    for line in lines:
+        following = zlib.crc32(line[:-_SEAL_SIZE], checksum)
+        if not line.endswith(_SEAL % following):
+            line = line.removeprefix(_BOM).removesuffix(b"\r")
+            following = zlib.crc32(line[:-_SEAL_SIZE], checksum)
+            if not line.endswith(_SEAL % following):
+                damage = Damage(first_id + len(events) + 1, "its checksum does not match")
+                break
+        try:
+            events.append(_decode(line))
+        except (ValueError, RecursionError):
+            try:
+                events.append(_decode_unknown(line))
+            except (ValueError, RecursionError) as error:
+                damage = Damage(first_id + len(events) + 1, f"it is not an event ({error})")
+                break
+        checksum = following
+
+    if damage:
+        return Scan(events, checksum, sum(map(len, lines[: len(events)])) + len(events), damage)
+    if tail and tail[-1] and is_sealed(tail[:-1], checksum) and not tail.endswith(b"\r"):
+        # A crash leaves the start of a line, never a whole line with another byte for its end.
+        damage = Damage(first_id + len(events) + 1, "its line ending was changed")
+    return Scan(events, checksum, len(data) - len(tail), damage)
+
+
+def is_sealed(line: bytes, checksum: int) -> bool:
+    return line.endswith(_SEAL % zlib.crc32(line[:-_SEAL_SIZE], checksum))
+
+
+def decode_unchecked(line: bytes) -> Event | None:
+    """Read one line out of its chain, for a glance at a log's ends."""
+    try:
+        event: Event = _decode(line.removeprefix(_BOM))
+    except (ValueError, RecursionError):
+        return None
+    return event
+
+
+def is_newer(events: list[Event]) -> bool:
+    return bool(events) and isinstance(events[0], Started) and events[0].format > FORMAT
+
+
+def _decode_unknown(line: bytes) -> Event:
+    fields = msgspec.json.decode(line, type=dict[str, Any])
+    if fields.get("kind") in KINDS:
+        _decode(line)  # A known kind that does not fit is damage: raise what is wrong with it.
+    envelope = {name: fields.get(name) for name in ("id", "time", "source")}
+    return msgspec.convert({**envelope, "fields": fields}, Unknown)

@@ -1,0 +1,229 @@
+"""The vocabulary of the log. docs/log-format.md describes each kind."""
+
+from typing import Any, ClassVar, Literal
+
+import msgspec
+
+from backtrail.events.settings import Settings
+from backtrail.events.traits import Traits
+from backtrail.events.values import Call, Image, ResultStatus, Risk, Status, Tokens, ToolSchema
+
+FORMAT = 1
+
+
+class Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
+    """The log sets `id` (the line's index, from 0) and `time` (ISO 8601, UTC) as it writes."""
+
+    id: int = -1
+    time: str = ""
+    source: str = "system"
+
+    # The fields that hold text from outside, which is cleaned and masked before it is written.
+    prose: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def kind(self) -> str:
+        return str(self.__struct_config__.tag)
+
+
+class Started(Event, frozen=True, kw_only=True, tag="started"):
+    format: int = FORMAT
+    version: str = ""
+
+
+class Resumed(Event, frozen=True, kw_only=True, tag="resumed"):
+    """A process took the run up again. `crashed` says that the last one never said it stopped."""
+
+    crashed: bool = False
+
+
+class Forked(Event, frozen=True, kw_only=True, tag="forked"):
+    """The lines before this one are the parent's, up to the end of `step`."""
+
+    parent: str
+    step: int
+
+
+class Stopped(Event, frozen=True, kw_only=True, tag="stopped"):
+    """The totals repeat what the fold knows, so that a listing needs only a log's last line."""
+
+    status: Status
+    reason: str = ""
+    steps: int = 0
+    cost: float | None = None
+
+    prose = ("reason",)
+
+
+class Configured(Event, frozen=True, kw_only=True, tag="settings"):
+    settings: Settings
+    traits: Traits = Traits()
+
+    prose = ("settings",)
+
+
+class Briefing(Event, frozen=True, kw_only=True, tag="briefing"):
+    """The rendered system prompt and the tools on offer, from here on.
+
+    `context` (the date, the branch) is kept for later briefings, so that the prompt stays cached.
+    """
+
+    system: str
+    tools: tuple[ToolSchema, ...] = ()
+    context: dict[str, str] = {}
+
+    prose = ("system", "context")
+
+
+class SandboxStarted(Event, frozen=True, kw_only=True, tag="sandbox"):
+    backend: str
+    image: str | None = None
+    workdir: str = ""
+    ports: dict[int, int] = {}
+
+
+class UserMessage(Event, frozen=True, kw_only=True, tag="user_message"):
+    source: str = "user"
+    text: str
+    images: tuple[Image, ...] = ()
+
+    prose = ("text",)
+
+
+class Notice(Event, frozen=True, kw_only=True, tag="notice"):
+    """Words from Backtrail to the model, such as a nudge. They never count as the user's."""
+
+    topic: str
+    text: str
+
+    prose = ("text",)
+
+
+class ModelRequest(Event, frozen=True, kw_only=True, tag="model_request"):
+    """A call is about to be made. Until its usage or error follows, it counts at its reserve."""
+
+    model: str
+    hash: str
+    purpose: Literal["step", "summary"] = "step"
+    size: int = 0
+    max_output: int | None = None
+    reserved_tokens: int = 0
+    reserved_cost: float | None = None
+
+
+class ModelUsage(Event, frozen=True, kw_only=True, tag="usage"):
+    """`cost` is None when it is unknown. `estimated` says that the provider gave no counts."""
+
+    cause: int
+    tokens: Tokens = Tokens()
+    cost: float | None = None
+    latency: float = 0
+    response_id: str = ""
+    estimated: bool = False
+
+
+class ModelFailure(Event, frozen=True, kw_only=True, tag="model_error"):
+    """`charged` says that the provider may have billed the call, so its reserve stands."""
+
+    cause: int
+    error: str
+    message: str
+    charged: bool = False
+    retry_in: float | None = None
+    window: int | None = None
+
+    prose = ("message",)
+
+
+class Reply(Event, frozen=True, kw_only=True, tag="reply"):
+    """One step's words and calls. `carry` is what `model` needs back unchanged: signed thinking."""
+
+    source: str = "agent"
+    cause: int | None = None
+    model: str = ""
+    text: str = ""
+    reasoning: str = ""
+    calls: tuple[Call, ...] = ()
+    carry: dict[str, Any] = {}
+    cut_off: bool = False
+
+    prose = ("text", "reasoning", "calls")
+
+
+class ApprovalRequest(Event, frozen=True, kw_only=True, tag="approval_request"):
+    """Call number `index` of the reply `cause` waits for the user."""
+
+    cause: int
+    index: int
+    risk: Risk
+    reason: str = ""
+
+    prose = ("reason",)
+
+
+class Approval(Event, frozen=True, kw_only=True, tag="approval"):
+    source: str = "user"
+    cause: int
+    approved: bool
+    message: str = ""
+
+    prose = ("message",)
+
+
+class Action(Event, frozen=True, kw_only=True, tag="action"):
+    """Call number `index` of the reply `cause` starts now, so it must never start again.
+
+    `acts` says that it may change the workspace.
+    """
+
+    source: str = "agent"
+    cause: int
+    index: int = 0
+    tool: str
+    arguments: dict[str, Any] = {}
+    risk: Risk = "UNKNOWN"
+    acts: bool = False
+
+    prose = ("tool", "arguments")
+
+
+class Observation(Event, frozen=True, kw_only=True, tag="observation"):
+    """The one result of the action `cause`: the tool's `output`, then Backtrail's own `note`."""
+
+    source: str = "environment"
+    cause: int
+    status: ResultStatus = "ok"
+    output: str = ""
+    note: str = ""
+    exit_code: int | None = None
+    images: tuple[Image, ...] = ()
+    details: dict[str, Any] = {}
+
+    prose = ("output", "note", "details")
+
+
+class Snapshot(Event, frozen=True, kw_only=True, tag="snapshot"):
+    """The workspace after the action `cause`; without one, as a process or a new turn found it."""
+
+    source: str = "environment"
+    tree: str
+    cause: int | None = None
+
+
+class Foreign(Event, frozen=True, kw_only=True, tag="foreign"):
+    """Something in an imported run that has no counterpart here."""
+
+    name: str
+    data: Any = None
+
+    prose = ("name", "data")
+
+
+class Unknown(Event, frozen=True, kw_only=True, tag="unknown"):
+    """Stands for a line whose kind comes from a later version. It is never written."""
+
+    fields: dict[str, Any] = {}
+
+    @property
+    def kind(self) -> str:
+        return str(self.fields.get("kind"))

@@ -1,0 +1,124 @@
+"""Writing a log: one writer, append only, and on disk before `append` returns."""
+
+import contextlib
+import fcntl
+import os
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self, TypeVar
+
+import msgspec
+
+from backtrail.events import codec
+from backtrail.events.blobs import Blobs
+from backtrail.events.cleaning import Cleaner, Masker, valid_throughout
+from backtrail.events.errors import LogBusyError, LogWriteError, UsageError
+from backtrail.events.files import sync, sync_directory
+from backtrail.events.kinds import Event
+from backtrail.events.reader import LOG_NAME, LogReader
+
+E = TypeVar("E", bound=Event)
+
+
+class EventLog:
+    """Opens a run's log, or starts one. `events` holds all of it, and grows with `append`."""
+
+    def __init__(self, run_dir: Path) -> None:
+        self.run_dir = run_dir
+        self.blobs = Blobs(run_dir)
+        self.events: list[Event] = []
+        self._size = self._checksum = 0
+        self.mask_with(Masker())
+        try:
+            flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+            self._descriptor = os.open(run_dir / LOG_NAME, flags, 0o600)
+        except OSError as error:
+            raise UsageError(f"Cannot write {run_dir / LOG_NAME}: {error.strerror}.") from None
+        try:
+            self._lock()
+            self._load()
+        except BaseException:
+            self.close()
+            raise
+
+    def mask_with(self, masker: Masker) -> None:
+        self.masker = masker
+        self._clean = Cleaner(masker)
+
+    def append(self, event: E, *, durable: bool = True) -> E:
+        """Write the event, and return it as it was written.
+
+        Even without `durable` it survives the death of this process. Leave the sync out only where
+        a durable append follows before anything is done on the event's word.
+        """
+        now = event.time or datetime.now(UTC).isoformat(timespec="microseconds")
+        event = msgspec.structs.replace(self._clean(event), id=len(self.events), time=now)
+        try:
+            line, checksum = codec.encode_line(event, self._checksum)
+        except UnicodeEncodeError:
+            event = valid_throughout(event)
+            line, checksum = codec.encode_line(event, self._checksum)
+        self._write(line, durable)
+        self._checksum = checksum
+        self.events.append(event)
+        return event
+
+    def close(self) -> None:
+        if self._descriptor >= 0:
+            with contextlib.suppress(OSError):
+                sync(self._descriptor)
+            os.close(self._descriptor)
+            self._descriptor = -1
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _lock(self) -> None:
+        # The kernel drops the lock when its holder dies, so none is ever stale. A reader holds it
+        # for an instant to see whether the run is live, hence the few tries.
+        for _ in range(20):
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
+            time.sleep(0.005)
+        name = self.run_dir.name
+        raise LogBusyError(
+            f"Run {name} is in use by another process. Watch it: backtrail show {name} --follow"
+        )
+
+    def _load(self) -> None:
+        reader = LogReader(self.run_dir)
+        self.events = reader.read()
+        if reader.damage:
+            raise reader.damage
+        self._size, self._checksum = reader.size, reader.checksum
+        if codec.is_sealed(reader.rest.removesuffix(b"\r"), reader.checksum):
+            self._size += len(reader.rest)
+            self._write(b"\n", durable=True)
+            self._load()
+        elif reader.rest:
+            os.ftruncate(self._descriptor, self._size)
+        elif not self.events:
+            sync_directory(self.run_dir)
+
+    def _write(self, data: bytes, durable: bool) -> None:
+        try:
+            written = 0
+            while written < len(data):
+                written += os.write(self._descriptor, data[written:])
+            if durable:
+                sync(self._descriptor)
+        except OSError as error:
+            try:
+                os.ftruncate(self._descriptor, self._size)
+            except OSError:
+                self.close()  # A later line would turn this torn one into damage.
+            raise LogWriteError(
+                f"Cannot write to {self.run_dir / LOG_NAME}: {error.strerror}. Nothing more was "
+                f"done. Once that is mended: backtrail resume {self.run_dir.name}"
+            ) from None
+        self._size += len(data)

@@ -1,0 +1,15 @@
+"""A run's settings, in the shape that the log records. `backtrail.agent.config` loads them."""
+
+import msgspec
+
+from backtrail.events.settings.control import AgentSettings, Limits, StuckSettings
+from backtrail.events.settings.model import ModelSettings
+from backtrail.events.settings.sandbox import SandboxSettings
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    llm: ModelSettings = ModelSettings()
+    runtime: SandboxSettings = SandboxSettings()
+    limits: Limits = Limits()
+    agent: AgentSettings = AgentSettings()
+    stuck: StuckSettings = StuckSettings()

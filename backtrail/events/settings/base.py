@@ -1,0 +1,15 @@
+"""What every group of settings is made of."""
+
+from typing import Any
+
+import msgspec
+
+
+class Group(msgspec.Struct, frozen=True, kw_only=True):
+    """Related settings. Names are unique across groups, because users see one flat list."""
+
+
+def about(description: str, metavar: str | None = None, *, flag: bool = True) -> msgspec.Meta:
+    """Describe a setting. The description is its help text; `flag=False` gives it no flag."""
+    extra: dict[str, Any] = {"metavar": metavar, "flag": flag}
+    return msgspec.Meta(description=description, extra=extra)

@@ -1,0 +1,38 @@
+"""What the controller allows, and when it steps in."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from backtrail.events.settings.base import Group, about
+from backtrail.events.settings.model import Count, Dollars, Seconds
+
+Repeats = Annotated[int, Meta(ge=2)]
+
+
+class Limits(Group, frozen=True, kw_only=True):
+    max_steps: Annotated[Count, about("Stop after this many replies.", "N")] = 100
+    max_cost: Annotated[Dollars | None, about("Never spend more than this.", "DOLLARS")] = None
+    max_tokens: Annotated[Count | None, about("Never use more tokens than this.", "N")] = None
+    max_time: Annotated[Seconds | None, about("Stop after working this long.", "SECONDS")] = None
+
+
+class StuckSettings(Group, frozen=True, kw_only=True):
+    stuck_detection: Annotated[bool, about("Stop a run that goes round in circles.")] = True
+    stuck_repeats: Annotated[Repeats, about("Same action, same result.", flag=False)] = 4
+    stuck_failures: Annotated[Repeats, about("Same action, failing.", flag=False)] = 3
+    stuck_messages: Annotated[Repeats, about("Replies with no action.", flag=False)] = 3
+    stuck_cycles: Annotated[Repeats, about("Rounds of two or three actions.", flag=False)] = 3
+    stuck_waits: Annotated[Repeats, about("Waits that bring no new output.", flag=False)] = 10
+    stuck_overflows: Annotated[Repeats, about("Context errors in a row.", flag=False)] = 5
+    stuck_grace: Annotated[Count, about("Repeats allowed after the warning.", flag=False)] = 2
+
+
+class AgentSettings(Group, frozen=True, kw_only=True):
+    interactive: Annotated[
+        bool, about("Someone is there to answer, so a plain reply waits for them.", flag=False)
+    ] = False
+    tools: Annotated[
+        tuple[str, ...] | None, about("The built-in tools to offer (default: all).", "NAME,...")
+    ] = None
+    instructions: Annotated[str | None, about("Added to the system prompt.", "TEXT")] = None

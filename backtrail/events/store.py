@@ -1,0 +1,61 @@
+"""Where runs are kept, and how a user's name for one is resolved."""
+
+import os
+import secrets
+from pathlib import Path
+
+import platformdirs
+
+from backtrail.events.errors import SetupError, UsageError
+from backtrail.events.files import sync_directory
+from backtrail.events.reader import LOG_NAME
+
+
+def home() -> Path:
+    chosen = os.environ.get("BACKTRAIL_HOME")
+    return Path(chosen or platformdirs.user_data_dir("backtrail")).expanduser().absolute()
+
+
+def new_run_dir(root: Path | None = None) -> Path:
+    """An empty, private directory for a run. Ids are random, so that short prefixes are unique."""
+    root = root or home()
+    run_dir = root / "runs" / secrets.token_hex(6)
+    try:
+        for directory in (root, run_dir.parent, run_dir):
+            directory.mkdir(mode=0o700, parents=True, exist_ok=directory != run_dir)
+        sync_directory(run_dir.parent)
+    except OSError as error:
+        raise SetupError(
+            f"Cannot keep runs in {root}: {error.strerror}. Set BACKTRAIL_HOME to another place."
+        ) from None
+    return run_dir
+
+
+def all_runs(root: Path | None = None) -> list[Path]:
+    """Every run's directory, the most recently written first."""
+    found = []
+    for log in ((root or home()) / "runs").glob(f"[!.]*/{LOG_NAME}"):
+        try:
+            found.append((log.stat().st_mtime_ns, log.parent))
+        except FileNotFoundError:
+            continue
+    return [run_dir for _, run_dir in sorted(found, reverse=True)]
+
+
+def find_run(name: str | os.PathLike[str], root: Path | None = None) -> Path:
+    """The directory of a run, from its id, a unique prefix, `last`, or a path."""
+    if isinstance(name, str) and name and os.sep not in name:
+        runs = all_runs(root)
+        matches = runs[:1] if name == "last" else [r for r in runs if r.name.startswith(name)]
+        matches = [run for run in matches if run.name == name] or matches
+        if len(matches) > 1:
+            raise UsageError(f"{name!r} fits several runs: {', '.join(r.name for r in matches)}.")
+        if matches:
+            return matches[0]
+    path = Path(name).expanduser().absolute()
+    run_dir = path.parent if path.name == LOG_NAME else path
+    if name and os.path.isfile(run_dir / LOG_NAME):
+        return run_dir.resolve()
+    if name == "last":
+        raise UsageError("There are no runs yet. Try: backtrail demo")
+    raise UsageError(f"There is no run {str(name)!r}. To see them all: backtrail list")

@@ -1,0 +1,75 @@
+"""Fans a run's events out to subscribers, without ever letting one hold up the run."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+
+import msgspec
+
+from backtrail.events.kinds import Event
+
+logger = logging.getLogger("backtrail")
+logger.addHandler(logging.NullHandler())
+
+
+class Delta(msgspec.Struct, frozen=True):
+    """A piece of a reply's text as it arrives. It is streamed and never logged."""
+
+    text: str
+
+
+class Progress(msgspec.Struct, frozen=True):
+    """A line about slow work outside the log, such as pulling an image."""
+
+    text: str
+
+
+Update = Event | Delta | Progress
+Subscriber = Callable[[Update], object]
+
+
+class Stream:
+    """Each subscriber gets every update, in order, on a thread and a queue of its own."""
+
+    def __init__(self) -> None:
+        self._feeds: list[tuple[queue.SimpleQueue[Update | None], threading.Thread]] = []
+
+    def subscribe(self, subscriber: Subscriber) -> None:
+        inbox: queue.SimpleQueue[Update | None] = queue.SimpleQueue()
+        # A daemon, because a subscriber that never returns must not keep the process alive.
+        thread = threading.Thread(target=_deliver, args=(inbox, subscriber), daemon=True)
+        thread.start()
+        self._feeds.append((inbox, thread))
+
+    def publish(self, update: Update) -> None:
+        for inbox, _ in self._feeds:
+            inbox.put(update)
+
+    def close(self, patience: float = 5) -> None:
+        """Give subscribers `patience` seconds to catch up, and drop what is left after that."""
+        feeds, self._feeds = self._feeds, []
+        for inbox, _ in feeds:
+            inbox.put(None)
+        deadline = time.monotonic() + patience
+        for inbox, thread in feeds:
+            thread.join(max(0, deadline - time.monotonic()))
+            if thread.is_alive():
+                _discard(inbox)
+
+
+def _deliver(inbox: "queue.SimpleQueue[Update | None]", subscriber: Subscriber) -> None:
+    while (update := inbox.get()) is not None:
+        try:
+            subscriber(update)
+        except Exception:
+            logger.exception("A subscriber failed.")
+
+
+def _discard(inbox: "queue.SimpleQueue[Update | None]") -> None:
+    try:
+        while True:
+            inbox.get_nowait()
+    except queue.Empty:
+        inbox.put(None)

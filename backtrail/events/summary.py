@@ -1,0 +1,78 @@
+"""What a listing says about a run, read from the two ends of its log."""
+
+import functools
+import itertools
+from pathlib import Path
+
+import msgspec
+
+from backtrail.events import codec
+from backtrail.events.kinds import (
+    Configured,
+    Event,
+    Reply,
+    Stopped,
+    UserMessage,
+)
+from backtrail.events.reader import LOG_NAME, LogReader, is_live
+from backtrail.events.spend import Spend, account
+
+_HEAD_LINES = 16
+_TAIL_BYTES = 16_384
+
+# Written beside a fork's log, so that a listing need not search the log for its `forked` event.
+PARENT_NAME = "parent"
+
+
+class RunSummary(msgspec.Struct, frozen=True, kw_only=True):
+    """`status` is a stop's status, or `running`, `crashed` or `damaged`."""
+
+    id: str
+    status: str
+    started: str = ""
+    task: str = ""
+    model: str = ""
+    steps: int = 0
+    cost: float | None = None
+    parent: str | None = None
+
+
+def summarise(run_dir: Path) -> RunSummary:
+    head, last = _ends(run_dir / LOG_NAME)
+    if not isinstance(last, Stopped):
+        last, damaged = _totals(run_dir)
+        status = "damaged" if damaged else "running" if is_live(run_dir) else "crashed"
+    else:
+        status = last.status
+    parent = run_dir / PARENT_NAME
+    return RunSummary(
+        id=run_dir.name,
+        status=status,
+        started=head[0].time if head else "",
+        task=next((e.text for e in head if isinstance(e, UserMessage)), ""),
+        model=next((e.settings.llm.model or "" for e in head if isinstance(e, Configured)), ""),
+        steps=last.steps,
+        cost=last.cost,
+        parent=parent.read_text(errors="replace").strip() if parent.is_file() else None,
+    )
+
+
+def _ends(path: Path) -> tuple[list[Event], Event | None]:
+    head = []
+    with path.open("rb") as file:
+        for line in itertools.islice(file, _HEAD_LINES):
+            if event := codec.decode_unchecked(line):
+                head.append(event)
+            if isinstance(event, UserMessage):
+                break
+        file.seek(max(0, file.seek(0, 2) - _TAIL_BYTES))
+        return head, codec.decode_unchecked(file.read().rstrip().rpartition(b"\n")[2])
+
+
+def _totals(run_dir: Path) -> tuple[Stopped, bool]:
+    """A run that has not stopped has no line with its totals, so they are counted."""
+    reader = LogReader(run_dir)
+    events = reader.read()
+    steps = sum(isinstance(event, Reply) for event in events)
+    cost = functools.reduce(account, events, Spend()).settled().cost
+    return Stopped(status="interrupted", steps=steps, cost=cost), reader.damage is not None

@@ -1,0 +1,52 @@
+"""The small values that events are made of."""
+
+from typing import Any, Literal
+
+import msgspec
+
+Status = Literal["finished", "failed", "limit", "stuck", "waiting", "interrupted"]
+Risk = Literal["LOW", "MEDIUM", "HIGH", "UNKNOWN"]
+
+# "ok" says that the tool did its work: a command that exits with 1 is "ok", with that exit code.
+# The last three say that the call was never carried out.
+ResultStatus = Literal["ok", "error", "running", "interrupted", "invalid", "refused", "skipped"]
+NOT_RUN: frozenset[ResultStatus] = frozenset({"invalid", "refused", "skipped"})
+
+
+class Value(msgspec.Struct, frozen=True, kw_only=True):
+    pass
+
+
+class Call(Value, frozen=True, kw_only=True):
+    """A tool call as the model wrote it. `arguments` is JSON text, and may be broken."""
+
+    name: str
+    arguments: str
+    id: str = ""
+    carry: dict[str, Any] = {}
+    cut_off: bool = False
+
+
+class Image(Value, frozen=True, kw_only=True):
+    blob: str
+    media_type: str
+
+
+class Tokens(Value, frozen=True, kw_only=True):
+    """`input` includes both cache figures, and `output` includes `reasoning`."""
+
+    input: int = 0
+    output: int = 0
+    cache_read: int = 0
+    cache_write: int = 0
+    reasoning: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.input + self.output
+
+
+class ToolSchema(Value, frozen=True, kw_only=True):
+    name: str
+    description: str
+    parameters: dict[str, Any]
