@@ -1,0 +1,1 @@
+"""Requests and replies on the wire: providers, retries, error kinds and prices."""

@@ -1,0 +1,1 @@
+"""Everything that a model reads: templates, and the pure step from events to messages."""

@@ -1,0 +1,57 @@
+"""Renders the system prompt and the tools' descriptions."""
+
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+from backtrail.events.kinds import Briefing, SandboxStarted
+from backtrail.events.settings import Settings
+from backtrail.events.traits import Traits
+from backtrail.events.values import ToolSchema
+from backtrail.prompts.library import Templates
+from backtrail.tools.calls import offered_parameters
+from backtrail.tools.spec import Tool
+
+
+def brief(
+    templates: Templates,
+    settings: Settings,
+    traits: Traits,
+    tools: Sequence[Tool],
+    sandbox: SandboxStarted | None,
+    context: dict[str, str],
+) -> Briefing:
+    values = {
+        "settings": settings,
+        "sandbox": sandbox,
+        "tools": [tool.name for tool in tools],
+        **context,
+    }
+    schemas = tuple(
+        ToolSchema(
+            name=tool.name,
+            description=templates.render(f"tools/{tool.name}.j2", **values)
+            if tool.description is None
+            else tool.description,
+            parameters=offered_parameters(tool),
+        )
+        for tool in tools
+    )
+    return Briefing(system=templates.render("system.j2", **values), tools=schemas, context=context)
+
+
+def look_around(workspace: Path | None) -> dict[str, str]:
+    """The date, and the repository's name and branch, which are empty outside a repository."""
+    context = {"date": date.today().isoformat(), "repository": "", "branch": ""}
+    if workspace and (workspace / ".git").exists():
+        context |= {"repository": workspace.name, "branch": _branch(workspace / ".git" / "HEAD")}
+    return context
+
+
+def _branch(head: Path) -> str:
+    # Read as a file, because git would run whatever the repository's config names.
+    if head.is_symlink() or not head.is_file():
+        return ""
+    with head.open(errors="replace") as file:
+        line = file.readline(200).strip()
+    return line.partition("ref: refs/heads/")[2]

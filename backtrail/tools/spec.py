@@ -1,0 +1,40 @@
+"""A tool, as the controller knows it."""
+
+from typing import Any
+
+import msgspec
+
+from backtrail.tools.outcome import Handler
+from backtrail.tools.schema import schema_of
+
+
+class Tool(msgspec.Struct, frozen=True, kw_only=True):
+    """A tool with no `handler` is carried out in the sandbox, by the runtime.
+
+    A built-in has no `description` here: it is the template tools/<name>.j2. A tool that `acts` may
+    change something: it takes `security_risk`, can be made to wait for approval, and is followed
+    by a snapshot. `arguments_type` checks the arguments where there is one, else `parameters` does.
+    """
+
+    name: str
+    parameters: dict[str, Any]
+    description: str | None = None
+    arguments_type: type[msgspec.Struct] | None = None
+    acts: bool = False
+    handler: Handler | None = None
+
+
+def typed_tool(
+    name: str,
+    arguments: type[msgspec.Struct],
+    *,
+    acts: bool = False,
+    handler: Handler | None = None,
+) -> Tool:
+    return Tool(
+        name=name,
+        parameters=schema_of(arguments),
+        arguments_type=arguments,
+        acts=acts,
+        handler=handler,
+    )

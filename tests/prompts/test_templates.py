@@ -1,0 +1,34 @@
+import pytest
+
+from backtrail.events.errors import UsageError
+from backtrail.events.kinds import SandboxStarted
+from backtrail.events.settings import Settings
+from backtrail.events.traits import Traits
+from backtrail.prompts.briefing import brief, look_around
+from backtrail.prompts.library import Templates
+
+
+def system_prompt(templates, workspace=None):
+    sandbox = SandboxStarted(backend="docker", workdir="/testbed")
+    return brief(templates, Settings(), Traits(), [], sandbox, look_around(workspace)).system
+
+
+def test_the_prompt_gives_the_runs_context(workspace):
+    (workspace / ".git").mkdir()
+    (workspace / ".git" / "HEAD").write_text("ref: refs/heads/fix/{{ oops }}\n")
+    prompt = system_prompt(Templates(), workspace)
+    assert "Repository: workspace, on branch fix/{{ oops }}" in prompt
+    assert "/testbed" in prompt and "Network: none" in prompt
+
+
+def test_a_users_template_extends_ours(tmp_path):
+    own = '{% extends "backtrail/system.j2" %}{% block role %}Be brief.{% endblock %}'
+    (tmp_path / "system.j2").write_text(own, encoding="utf-16")
+    prompt = system_prompt(Templates(tmp_path))
+    assert prompt.startswith("Be brief.") and "# How to work" in prompt
+
+
+def test_an_unknown_name_is_an_error(tmp_path):
+    (tmp_path / "system.j2").write_text("{{ brnach }}")
+    with pytest.raises(UsageError, match="brnach"):
+        system_prompt(Templates(tmp_path))
