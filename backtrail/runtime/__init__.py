@@ -1,0 +1,1 @@
+"""Carries out actions: sandboxes, the shell, the editor and snapshots."""

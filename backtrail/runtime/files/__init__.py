@@ -1,0 +1,1 @@
+"""The tools that read and edit files, written once for every back end."""

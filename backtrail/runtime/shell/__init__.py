@@ -1,0 +1,1 @@
+"""The persistent shell, written once for every back end."""
