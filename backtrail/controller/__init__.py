@@ -1,0 +1,1 @@
+"""The fold, the loop, and the watchers that can stop it."""

@@ -1,0 +1,53 @@
+"""A run in progress: its log, the state folded from it, and the parts that act for it."""
+
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from backtrail.controller.moves import Stop
+from backtrail.controller.state import State, apply, fold
+from backtrail.events.kinds import Event, Stopped
+from backtrail.events.log import EventLog
+from backtrail.events.settings.model import ModelSettings
+from backtrail.events.stream import Stream
+from backtrail.events.traits import Traits
+from backtrail.llm.wire import Wire
+from backtrail.prompts.library import Templates
+from backtrail.tools.spec import Tool
+
+E = TypeVar("E", bound=Event)
+
+
+@dataclass(frozen=True)
+class Model:
+    wire: Wire
+    settings: ModelSettings
+    traits: Traits
+
+
+@dataclass
+class Parts:
+    """What the loop works with. Every tool here has a handler."""
+
+    model: Model
+    templates: Templates
+    tools: dict[str, Tool] = field(default_factory=dict)
+
+
+class Run:
+    parts: Parts
+
+    def __init__(self, log: EventLog, stream: Stream) -> None:
+        self.log = log
+        self.stream = stream
+        self.state: State = fold(log.events)
+
+    def record(self, event: E, *, durable: bool = True) -> E:
+        """The only way that the state changes: to disk, then into the fold, then to subscribers."""
+        event = self.log.append(event, durable=durable)
+        self.state = apply(self.state, event)
+        self.stream.publish(event)
+        return event
+
+    def stop(self, why: Stop) -> Stopped:
+        steps, cost = self.state.steps, self.state.spend.settled().cost
+        return self.record(Stopped(status=why.status, reason=why.reason, steps=steps, cost=cost))

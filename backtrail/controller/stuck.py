@@ -1,0 +1,172 @@
+"""Notices a run that repeats itself: warns the model once, and stops the run if it goes on."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import msgspec
+
+from backtrail.controller.chain import newest_first
+from backtrail.controller.moves import Advise, Stop
+from backtrail.controller.state import State
+from backtrail.events.kinds import Action, Notice, Observation
+from backtrail.events.normalise import normalise
+from backtrail.prompts.history import Turn
+from backtrail.tools.outcome import note
+
+TOPIC = "stuck"
+
+_REASONS = {
+    "monologue": "The model kept replying without calling a tool",
+    "failure": "The model kept repeating a call that fails",
+    "wait": "The model kept waiting on a command that prints nothing new",
+    "repeat": "The model kept repeating a call with the same result",
+    "cycle": "The model kept going round the same calls with the same results",
+}
+
+
+class Beat(NamedTuple):
+    """An action with its result. `warned` says that a warning came straight after it."""
+
+    action: Action
+    result: Observation
+    warned: bool
+
+
+class Streak(NamedTuple):
+    """A pattern of `period` entries that covers the newest `len(warned)`, newest first."""
+
+    pattern: str
+    threshold: int
+    period: int
+    warned: list[bool]
+    actions: list[Action]
+
+
+def check_stuck(state: State) -> Advise | Stop | None:
+    settings = state.settings.stuck
+    if state.overflows >= settings.stuck_overflows:
+        return overflow_stop(state)
+    if not settings.stuck_detection:
+        return None
+    streak = next((s for s in _streaks(state) if len(s.warned) >= s.threshold * s.period), None)
+    if streak is None:
+        return None
+
+    # A warning from before the pattern reached its threshold was about something else.
+    surplus = len(streak.warned) - streak.threshold * streak.period
+    since = [age for age, warned in enumerate(streak.warned[: surplus + 1]) if warned]
+    actions = [_brief(action) for action in streak.actions]
+    if not since:
+        count = len(streak.warned) // streak.period
+        return Advise(TOPIC, note(f"stuck.{streak.pattern}", actions=actions, count=count))
+    if max(since) >= settings.stuck_grace * streak.period:
+        what = f": {'; '.join(actions)}" if actions else ""
+        return Stop("stuck", f"{_REASONS[streak.pattern]}{what}.")
+    return None
+
+
+def overflow_stop(state: State) -> Stop:
+    return Stop(
+        "stuck",
+        "The provider keeps saying that the request overflows the model's context window, however "
+        "it is shortened. Use a model with a larger window, or set --context-window.",
+    )
+
+
+def _streaks(state: State) -> Iterator[Streak]:
+    settings = state.settings.stuck
+    silent = itertools.takewhile(lambda pair: not pair[0].reply.calls, _turns(state))
+    yield Streak("monologue", settings.stuck_messages, 1, [warned for _, warned in silent], [])
+
+    def streak(pattern: str, threshold: int, period: int, beats: list[Beat]) -> Streak:
+        actions = [beat.action for beat in reversed(beats[:period])]
+        return Streak(pattern, threshold, period, [beat.warned for beat in beats], actions)
+
+    failures = _run_of(itertools.takewhile(_failed, _beats(state)), 1, _same_action)
+    yield streak("failure", settings.stuck_failures, 1, failures)
+
+    repeats = _run_of(_beats(state), 1, _same_beat)
+    if repeats and _is_wait(repeats[0]):
+        yield streak("wait", settings.stuck_waits, 1, repeats)
+    else:
+        yield streak("repeat", settings.stuck_repeats, 1, repeats)
+
+    for period in (2, 3):
+        if len(repeats) < period:  # else every entry of the cycle is the same one
+            rounds = _run_of(_beats(state), period, _same_beat)
+            patient = any(map(_is_wait, rounds[:period]))
+            threshold = settings.stuck_waits if patient else settings.stuck_cycles
+            yield streak("cycle", threshold, period, rounds)
+
+
+def _turns(state: State) -> Iterator[tuple[Turn, bool]]:
+    """Newest first, each with whether a warning followed it."""
+    warned = False
+    for item in newest_first(state.trail):
+        if isinstance(item, Turn):
+            yield item, warned
+            warned = False
+        elif isinstance(item, Notice):
+            warned = warned or item.topic == TOPIC
+        else:
+            return
+
+
+def _beats(state: State) -> Iterator[Beat]:
+    """Newest first. Replies without a call lie between them unseen, so they break no pattern."""
+    warned = False
+    for turn, warned_here in _turns(state):
+        warned = warned or warned_here
+        for action, result in reversed(turn.pairs()):
+            if result.status not in ("interrupted", "skipped"):
+                yield Beat(action, result, warned)
+                warned = False
+
+
+def _run_of(beats: Iterator[Beat], period: int, same: Callable[[Beat, Beat], bool]) -> list[Beat]:
+    """The leading beats, for as long as each is the same as the one `period` before it."""
+    run: list[Beat] = []
+    recent: deque[Beat] = deque(maxlen=period)
+    for beat in beats:
+        if len(recent) == period and not same(beat, recent[0]):
+            break
+        run.append(beat)
+        recent.append(beat)
+    return run
+
+
+def _same_action(one: Beat, other: Beat) -> bool:
+    return _essence(one.action) == _essence(other.action)
+
+
+def _same_beat(one: Beat, other: Beat) -> bool:
+    a, b = one.result, other.result
+    if not _same_action(one, other) or (a.status, a.exit_code) != (b.status, b.exit_code):
+        return False
+    command = str(one.action.arguments.get("command", ""))
+    return a.images == b.images and (
+        a.output == b.output or normalise(a.output, command) == normalise(b.output, command)
+    )
+
+
+def _essence(action: Action) -> tuple[str, dict[str, object]]:
+    """A longer timeout, a blank after the command or a default spelt out makes no new action."""
+    arguments = {k: v for k, v in action.arguments.items() if k != "timeout" and v is not False}
+    if isinstance(command := arguments.get("command"), str):
+        arguments["command"] = command.strip()
+    return action.tool, arguments
+
+
+def _failed(beat: Beat) -> bool:
+    return beat.result.status in ("error", "invalid") or bool(beat.result.exit_code)
+
+
+def _is_wait(beat: Beat) -> bool:
+    return beat.result.status == "running" and not _essence(beat.action)[1].get("command")
+
+
+def _brief(action: Action) -> str:
+    text = f"{action.tool} {msgspec.json.encode(action.arguments).decode()}"
+    return text if len(text) <= 200 else text[:200] + "…"
