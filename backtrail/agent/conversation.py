@@ -1,0 +1,73 @@
+"""A run that is open: it holds the log's lock and the sandbox until it is closed."""
+
+import shutil
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+
+from backtrail import __version__
+from backtrail.agent.result import Result, result_of
+from backtrail.agent.wiring import configure, log_changes, wire_up
+from backtrail.controller.loop import drive
+from backtrail.controller.run import Run
+from backtrail.events.kinds import Configured, Resumed, Started, UserMessage
+from backtrail.events.log import EventLog
+from backtrail.events.settings import Settings
+from backtrail.events.stream import Stream, Subscriber
+from backtrail.llm.scripted import ScriptedModel
+
+
+class AsyncConversation:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def run_dir(self) -> Path:
+        return self._run.log.run_dir
+
+    async def send(self, message: str) -> Result:
+        """Say something, and let the agent work until it stops."""
+        self._run.record(UserMessage(text=message))
+        return await self.resume()
+
+    async def resume(self) -> Result:
+        """Let the agent go on from where it stopped."""
+        if self._run.state.stopped:
+            self._run.record(Resumed())
+        await drive(self._run)
+        return result_of(self._run)
+
+
+@asynccontextmanager
+async def open_conversation(
+    run_dir: Path,
+    settle: Callable[[Settings], Settings],
+    scripted: ScriptedModel | None,
+    subscribers: Iterable[Subscriber],
+    task: str | None = None,
+) -> AsyncIterator[AsyncConversation]:
+    """`settle` turns the recorded settings into those to go on with."""
+    async with AsyncExitStack() as stack:
+        stream = Stream()
+        stack.callback(stream.close)
+        run = Run(stack.enter_context(EventLog(run_dir)), stream)
+        for subscriber in subscribers:
+            stream.subscribe(subscriber)
+        is_new = not run.log.events
+        try:
+            settings, model = configure(run, settle(run.state.settings), scripted, stack)
+            if is_new:
+                # Before the sandbox starts, so that a crash there leaves a run that can resume.
+                run.record(Started(version=__version__), durable=False)
+                run.record(Configured(settings=settings, traits=model.traits), durable=False)
+                if task is not None:
+                    run.record(UserMessage(text=task))
+            sandbox = await wire_up(run, settings, model, stack)
+            if not is_new:
+                run.record(Resumed(crashed=not run.state.stopped))
+            log_changes(run, settings, sandbox)
+        except BaseException:
+            if is_new:
+                shutil.rmtree(run_dir)
+            raise
+        yield AsyncConversation(run)

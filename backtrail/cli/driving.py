@@ -1,0 +1,105 @@
+"""Drives a conversation from the command line: output, signals, and the exit status."""
+
+import signal
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import TypeVar
+
+import anyio
+
+from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.result import Result
+from backtrail.cli.output import Terminal, print_json
+from backtrail.cli.safe import safe
+from backtrail.cli.transcript import Transcript, outcome
+from backtrail.events.kinds import Event, Stopped
+from backtrail.events.stream import Subscriber, Update
+from backtrail.events.values import Status
+
+T = TypeVar("T")
+
+EXIT_STATUS: dict[Status, int] = {
+    "finished": 0,
+    "failed": 1,
+    "limit": 3,
+    "stuck": 4,
+    "waiting": 5,
+    "interrupted": 130,
+}
+
+Opener = Callable[[list[Subscriber]], AbstractAsyncContextManager[AsyncConversation]]
+
+
+def drive(
+    opener: Opener,
+    message: str | None,
+    *,
+    as_json: bool,
+    quiet: bool,
+    earlier: Sequence[Event] = (),
+) -> int:
+    """Open the conversation, let it work, print how it ended, and return the exit status."""
+    progress = Terminal(stderr=True)
+    subscribers: list[Subscriber] = [_print_event] if as_json else []
+    if not quiet and not as_json:
+        subscribers.append(transcript := Transcript(progress))
+        transcript.catch_up(list(earlier))
+    run_dir: Path | None = None
+
+    async def work() -> Result:
+        nonlocal run_dir
+        async with opener(subscribers) as conversation:
+            run_dir = conversation.run_dir
+            return await (conversation.resume() if message is None else conversation.send(message))
+
+    result = until_signalled(work)
+    if result and (quiet or as_json) and result.status != "finished":
+        stop = next(event for event in reversed(result.events) if isinstance(event, Stopped))
+        progress.print(safe(outcome(stop)))
+    if run_dir and not (result and result.status == "finished"):
+        progress.print(f"To go on: backtrail resume {safe(run_dir.name)}", style="dim")
+    elif run_dir and not quiet:
+        progress.print(f"Run {safe(run_dir.name)}", style="dim")
+    if result is None:
+        return EXIT_STATUS["interrupted"]
+    answer = Terminal()
+    # On a terminal the transcript has just shown the answer.
+    if result.status == "finished" and not as_json and (quiet or not answer.is_terminal):
+        answer.print(safe(result.text))
+    return EXIT_STATUS[result.status]
+
+
+def until_signalled(work: Callable[[], Awaitable[T]]) -> T | None:
+    """Run `work`. SIGINT, SIGTERM or SIGHUP cancels it, so that it cleans up, and gives None."""
+    results: list[T] = []
+    errors: list[Exception] = []
+
+    async def watch(scope: anyio.CancelScope, task_status: anyio.abc.TaskStatus[None]) -> None:
+        # Under nohup a hang-up is ignored, and stays so.
+        hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]
+        with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, *hangup) as signals:
+            task_status.started()
+            async for _ in signals:
+                scope.cancel()
+
+    async def main() -> None:
+        async with anyio.create_task_group() as group:
+            scope = anyio.CancelScope()
+            await group.start(watch, scope)
+            try:
+                with scope:
+                    results.append(await work())
+            except Exception as error:
+                errors.append(error)
+            group.cancel_scope.cancel()
+
+    anyio.run(main)
+    if errors:
+        raise errors[0]
+    return results[0] if results else None
+
+
+def _print_event(update: Update) -> None:
+    if isinstance(update, Event):
+        print_json(update)

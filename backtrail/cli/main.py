@@ -1,0 +1,82 @@
+"""The `backtrail` command: finds the subcommand, and turns every ending into an exit status."""
+
+import importlib
+import os
+import sys
+from typing import NoReturn
+
+import click
+
+from backtrail import __version__
+from backtrail.cli.safe import safe
+from backtrail.events.errors import BacktrailError, UsageError
+
+# A command's module is imported only when it runs, so its summary for --help is kept here.
+_COMMANDS = {
+    "demo": ("demo", "See it work, with no key and no download."),
+    "run": ("running", "Work on a task in a sandbox."),
+    "resume": ("running", "Go on with a run that stopped or crashed."),
+    "list": ("reading", "List the runs."),
+    "show": ("reading", "Print a run, or follow a live one."),
+    "verify": ("reading", "Check a run's log."),
+}
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"backtrail.cli.{_COMMANDS[cmd_name][0]}")
+        command: click.Command = getattr(module, f"{cmd_name}_command")
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+
+@click.group(
+    cls=Commands,
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, message="backtrail %(version)s")
+@click.pass_context
+def backtrail(context: click.Context) -> None:
+    """Run a coding agent in a container, on a log that you can resume, replay and fork."""
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help())
+
+
+def main() -> NoReturn:
+    sys.exit(invoke(sys.argv[1:]))
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run a command line. A command returns its exit status, or None for 0."""
+    try:
+        status = backtrail.main(arguments, "backtrail", standalone_mode=False)
+        sys.stdout.flush()
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "backtrail"
+        return _complain(f"{error.format_message()} See: {command} --help", 2)
+    except UsageError as error:
+        return _complain(str(error), 2)
+    except BacktrailError as error:
+        return _complain(str(error), 1)
+    except (click.Abort, KeyboardInterrupt):
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _complain(str(error), 1)
+    return int(status or 0)
+
+
+def _complain(message: str, status: int) -> int:
+    print(f"backtrail: {safe(message)}", file=sys.stderr)
+    return status

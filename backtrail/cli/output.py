@@ -1,0 +1,47 @@
+"""Where commands print: results on stdout, progress on stderr."""
+
+import os
+import sys
+from typing import Any
+
+import msgspec
+from rich.console import Console
+
+from backtrail.cli.safe import safe_json
+
+
+class Terminal(Console):
+    """Prints text as text. Pass whatever came from outside through `safe` first."""
+
+    def __init__(self, *, stderr: bool = False) -> None:
+        super().__init__(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+    def on_broken_pipe(self) -> None:
+        # Rich would end the process here, but a run must outlive whoever was watching it.
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
+def print_json(value: Any) -> None:
+    print_json_line(msgspec.json.encode(value))
+
+
+def print_json_line(encoded: bytes) -> None:
+    sys.stdout.flush()
+    sys.stdout.buffer.write(safe_json(encoded).encode() + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def money(cost: float | None) -> str:
+    if cost is None:
+        return "cost unknown"
+    return f"${cost:.4f}" if 0 < cost < 1 else f"${cost:.2f}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def one_line(text: str, width: int) -> str:
+    text = " ".join(text[: width * 8].split())
+    return text if len(text) <= width else text[: width - 1] + "…"

@@ -1,0 +1,84 @@
+"""`run` and `resume`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from backtrail.agent.agent import Agent
+from backtrail.cli.driving import drive
+from backtrail.cli.flags import config_flag, given, json_flag, quiet_flag, setting_flags
+from backtrail.cli.output import Terminal
+from backtrail.events.errors import UsageError
+from backtrail.events.files import decode_text, read_text
+from backtrail.events.kinds import Stopped
+from backtrail.events.reader import read_events
+from backtrail.events.store import find_run
+
+
+@click.command("run")
+@click.argument("task", required=False)
+@click.option("--task-file", type=Path, metavar="FILE", help="Read the task from a file.")
+@setting_flags()
+@config_flag
+@json_flag
+@quiet_flag
+def run_command(
+    task: str | None,
+    task_file: Path | None,
+    config: Path | None,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
+) -> int:
+    """Work on TASK in the workspace. A TASK of - is read from standard input."""
+    task = _read_task(task, task_file)
+    agent = Agent(config=config, **given(flags))
+    return drive(
+        lambda subscribers: agent.aconversation(task, subscribers=subscribers),
+        None,
+        as_json=as_json,
+        quiet=quiet,
+    )
+
+
+@click.command("resume")
+@click.argument("run")
+@click.argument("message", required=False)
+@setting_flags()
+@config_flag
+@json_flag
+@quiet_flag
+def resume_command(
+    run: str, message: str | None, config: Path | None, as_json: bool, quiet: bool, **flags: Any
+) -> int:
+    """Go on with RUN, with its recorded settings unless flags change them."""
+    run_dir = find_run(run)
+    earlier = read_events(run_dir)
+    last = earlier[-1] if earlier else None
+    if message is None and isinstance(last, Stopped) and last.status == "finished":
+        Terminal(stderr=True).print(
+            f'This run has finished. To ask for more: backtrail resume {run_dir.name} "MESSAGE"'
+        )
+        return 0
+    agent = Agent(config=config, **given(flags))
+    return drive(
+        lambda subscribers: agent.areopen(run_dir, subscribers=subscribers),
+        message,
+        as_json=as_json,
+        quiet=quiet,
+        earlier=earlier,
+    )
+
+
+def _read_task(task: str | None, task_file: Path | None) -> str:
+    if (task is None) == (task_file is None):
+        raise UsageError('Give one task: backtrail run "TASK", or --task-file FILE.')
+    if task_file:
+        task = read_text(task_file)
+    elif task == "-":
+        task = decode_text(sys.stdin.buffer.read(), "Standard input")
+    if not task or not task.strip():
+        raise UsageError("The task is empty.")
+    return task.strip()

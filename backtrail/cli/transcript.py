@@ -1,0 +1,160 @@
+"""Prints a run's events for a person, live or afterwards."""
+
+import msgspec
+from rich.console import Console
+
+from backtrail.cli.output import count, money, one_line
+from backtrail.cli.safe import safe
+from backtrail.events import kinds
+from backtrail.events.spend import Spend, account
+from backtrail.events.stream import Delta, Progress, Update
+
+_STATUS_STYLES = {"finished": "green", "failed": "red", "stuck": "red"}
+
+
+class Transcript:
+    """A subscriber. `lines` bounds what is shown of each result; None shows it whole."""
+
+    def __init__(self, console: Console, lines: int | None = 12) -> None:
+        self._console = console
+        self._lines = lines
+        self._spend = Spend()
+        self._steps = 0
+        self._streaming = False
+        self._tools: dict[int, str] = {}
+
+    def catch_up(self, events: list[kinds.Event]) -> None:
+        """Count events that are not to be shown, so that later steps and costs come out right."""
+        for event in events:
+            self._steps += isinstance(event, kinds.Reply)
+            self._spend = account(self._spend, event)
+
+    def __call__(self, update: Update) -> None:
+        match update:
+            case Delta(text):
+                if not self._streaming:
+                    self._heading()
+                self._streaming = True
+                self._console.print(safe(text), end="")
+            case Progress(text):
+                self._say(text, "dim")
+            case _:
+                self._show(update)
+                self.catch_up([update])
+
+    def _show(self, event: kinds.Event) -> None:
+        match event:
+            case kinds.UserMessage():
+                self._say("\n" + self._clip(event.text, "> "), "bold")
+            case kinds.Reply():
+                self._reply(event)
+            case kinds.Action():
+                self._tools[event.id] = event.tool
+                self.action(event.tool, event.arguments)
+            case kinds.Observation():
+                self._result(event, self._tools.pop(event.cause, ""))
+            case kinds.ModelFailure():
+                self._end_stream()
+                if event.retry_in is not None:
+                    problem = one_line(event.message, 160)
+                    self._say(f"! {problem} Trying again in {event.retry_in:.0f} s.", "yellow")
+            case kinds.Stopped():
+                self._end_stream()
+                self._say(
+                    "\n" + outcome(event), "bold " + _STATUS_STYLES.get(event.status, "yellow")
+                )
+            case _ if remark := _remark(event):
+                self._say(remark, "yellow" if remark.startswith("!") else "dim")
+
+    def _reply(self, reply: kinds.Reply) -> None:
+        if not self._streaming:
+            self._heading()
+            if reply.text.strip():
+                self._say(reply.text.strip())
+        self._end_stream()
+
+    def _heading(self) -> None:
+        spend = self._spend
+        so_far = f"{money(spend.cost)} · {count(spend.tokens, 'token')}" if spend.tokens else ""
+        self._say(f"\n── step {self._steps + 1} {'· ' + so_far if so_far else ''}".rstrip(), "dim")
+
+    def _end_stream(self) -> None:
+        if self._streaming:
+            self._console.print()
+        self._streaming = False
+
+    def action(self, tool: str, arguments: dict[str, object]) -> None:
+        def text(name: str) -> str:
+            return str(arguments.get(name) or "")
+
+        match tool:
+            case "execute_bash":
+                prefix = "⌨ " if arguments.get("is_input") else "$ "
+                self._say(prefix + self._clip(text("command") or "(wait)", "  ")[2:], "bold cyan")
+            case "str_replace_editor":
+                self._say(f"{text('command')} {text('path')}", "bold cyan")
+                if old := text("old_str"):
+                    self._say(self._clip(old, "  - "), "red")
+                if new := text("new_str") or text("file_text"):
+                    self._say(self._clip(new, "  + "), "green")
+            case "think":
+                self._say(self._clip(text("thought"), "  "), "italic")
+            case "finish" if "message" in arguments:
+                self._say(text("message"))
+            case _:
+                shown = self._clip(msgspec.json.encode(arguments).decode(), "")
+                self._say(f"{tool} {shown}", "bold cyan")
+
+    def _result(self, result: kinds.Observation, tool: str) -> None:
+        if result.status == "ok" and tool in ("think", "finish"):
+            return
+        if result.output.strip():
+            self._say(self._clip(result.output, "  "), "dim")
+        if result.status != "ok" or result.exit_code:
+            self._say(self._clip(result.note, "  "), "yellow")
+        if result.images:
+            self._say(f"  ({count(len(result.images), 'image')})", "dim")
+
+    def _clip(self, text: str, indent: str) -> str:
+        lines = text.rstrip("\n").split("\n")
+        if self._lines is not None:
+            half = self._lines // 2
+            if len(lines) > self._lines + 1:
+                gap = f"… {len(lines) - 2 * half:,} more lines …"
+                lines = [*lines[:half], gap, *lines[-half:]]
+            lines = [line if len(line) <= 400 else line[:400] + "…" for line in lines]
+        return "\n".join(indent + line for line in lines)
+
+    def _say(self, text: str, style: str | None = None) -> None:
+        self._console.print(safe(text), style=style)
+
+
+def outcome(stop: kinds.Stopped) -> str:
+    totals = f"{stop.status.capitalize()} · {count(stop.steps, 'step')} · {money(stop.cost)}"
+    return f"{totals}\n{stop.reason}" if stop.reason else totals
+
+
+def _remark(event: kinds.Event) -> str | None:
+    match event:
+        case kinds.Configured(settings=settings):
+            workspace = settings.runtime.workspace
+            return f"Model: {event.traits.model or settings.llm.model}" + (
+                f"\nWorkspace: {workspace}" if workspace else ""
+            )
+        case kinds.SandboxStarted():
+            image = f", image {event.image}" if event.image else ""
+            ports = (f"\nPort {a} is at http://127.0.0.1:{b}" for a, b in event.ports.items())
+            if event.backend == "local":
+                return "! Sandbox: local, with no isolation. Commands run on this machine as you."
+            return f"Sandbox: {event.backend}{image}{''.join(ports)}"
+        case kinds.Resumed(crashed=True):
+            return "! Resumed after a crash."
+        case kinds.Forked():
+            return f"\nForked from {event.parent} after step {event.step}."
+        case kinds.Notice():
+            return f"! {one_line(event.text, 300)}"
+        case kinds.Foreign():
+            return f"({event.name}: {one_line(msgspec.json.encode(event.data).decode(), 160)})"
+        case kinds.Unknown():
+            return f"({event.kind}: an event from a later version)"
+    return None

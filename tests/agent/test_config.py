@@ -1,0 +1,43 @@
+import msgspec
+import pytest
+
+from backtrail.agent.config import OPTIONS, load_settings
+from backtrail.events.errors import UsageError
+from backtrail.events.settings import Settings
+
+
+def test_flags_win_over_variables_and_those_over_the_file(tmp_path, monkeypatch):
+    config = tmp_path / "config.toml"
+    config.write_text("max_steps = 1\r\nmax_tokens = 1\r\nmax-cost = 1\r\n", encoding="utf-16")
+    monkeypatch.setenv("BACKTRAIL_MAX_STEPS", "2")
+    monkeypatch.setenv("BACKTRAIL_MAX_TOKENS", "2")
+    limits = load_settings({"max_steps": "3"}, config).limits
+    assert (limits.max_steps, limits.max_tokens, limits.max_cost) == (3, 2, 1)
+
+
+def test_nothing_is_loaded_from_the_workspace(workspace, monkeypatch):
+    monkeypatch.chdir(workspace)
+    (workspace / ".env").write_text("BACKTRAIL_NETWORK=1\n")
+    for name in ("config.toml", "backtrail.toml"):
+        (workspace / name).write_text("network = true\n")
+    assert load_settings({}) == Settings()
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("max_step = 3", "Did you mean 'max_steps'"),
+        ("max_steps = 0", "max_steps in .* cannot be 0"),
+        ("max_cost = nan", "max_cost in .* cannot be nan"),
+        ("\nmodel = ", "not valid TOML.*(line 2|end of document)"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_cause(tmp_path, text, complaint):
+    (config := tmp_path / "config.toml").write_text(text)
+    with pytest.raises(UsageError, match=complaint):
+        load_settings({}, config)
+
+
+def test_no_two_groups_share_a_name():
+    groups = msgspec.structs.fields(Settings)
+    assert len(OPTIONS) == sum(len(group.type.__struct_fields__) for group in groups)

@@ -1,0 +1,58 @@
+"""The real loop on a real log, with scripted replies and a function in place of the sandbox."""
+
+import anyio
+from msgspec.structs import replace
+
+from backtrail.agent.config import change
+from backtrail.controller.loop import drive
+from backtrail.controller.run import Model, Parts, Run
+from backtrail.events.kinds import Configured, Resumed, SandboxStarted, Started, UserMessage
+from backtrail.events.log import EventLog
+from backtrail.events.store import new_run_dir
+from backtrail.events.stream import Stream
+from backtrail.llm.scripted import ScriptedModel, call
+from backtrail.prompts.briefing import brief, look_around
+from backtrail.prompts.library import built_in
+from backtrail.tools.files import EDITOR
+from backtrail.tools.mental import FINISH, THINK
+from backtrail.tools.outcome import Outcome
+from backtrail.tools.shell import BASH
+
+DONE = call("finish", message="Done.")
+
+
+def sh(command, **arguments):
+    return call("execute_bash", command=command, **arguments)
+
+
+def echo(action):
+    return Outcome(output=str(action.arguments.get("command")), exit_code=0)
+
+
+def play(replies, perform=echo, *, run_dir=None, message=None, **changes):
+    """Start a run, or go on with the one in `run_dir`. Returns it once it has stopped."""
+
+    async def handler(action):
+        outcome = perform(action)
+        return outcome if isinstance(outcome, Outcome) else await outcome
+
+    model = replies if isinstance(replies, ScriptedModel) else ScriptedModel(replies)
+    tools = [*(replace(tool, handler=handler) for tool in (BASH, EDITOR)), THINK, FINISH]
+    with EventLog(run_dir or new_run_dir()) as log:
+        run = Run(log, Stream())
+        settings = change(run.state.settings, changes)
+        by_name = {tool.name: tool for tool in tools}
+        run.parts = Parts(Model(model, settings.llm, model.traits), built_in(), by_name)
+        run.record(Resumed() if log.events else Started())
+        run.record(Configured(settings=settings, traits=model.traits))
+        if not run.state.briefing:
+            sandbox = SandboxStarted(backend="docker", workdir="/workspace")
+            run.record(brief(built_in(), settings, model.traits, tools, sandbox, look_around(None)))
+        if message or not run.state.latest:
+            run.record(UserMessage(text=message or "Do the task."))
+        anyio.run(drive, run)
+    return run
+
+
+def of_kind(events, kind):
+    return [event for event in events if isinstance(event, kind)]

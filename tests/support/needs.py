@@ -1,0 +1,39 @@
+"""What a test needs from the machine, and what happens when it is not there."""
+
+import fcntl
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+DATA = ROOT.parent / "shared" / "data"
+CACHE = Path.home() / ".cache" / "backtrail-tests"
+
+
+def need(present, what):
+    """Skip without it, except in CI, where a skip would hide a broken set-up."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def data(name):
+    """A path in the real data, which is not part of the repository."""
+    if not (DATA / name).exists():
+        pytest.skip(f"needs ../shared/data/{name}")
+    return DATA / name
+
+
+def cached(name, build):
+    """A directory that `build(directory)` fills once, for all tests and later runs."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    directory, done = CACHE / name, CACHE / f"{name}.done"
+    with open(CACHE / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (done.exists() and directory.exists()):
+            shutil.rmtree(directory, ignore_errors=True)
+            directory.mkdir()
+            build(directory)
+            done.touch()
+    return directory
