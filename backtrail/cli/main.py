@@ -19,6 +19,18 @@ _COMMANDS = {
     "list": ("reading", "List the runs."),
     "show": ("reading", "Print a run, or follow a live one."),
     "verify": ("reading", "Check a run's log."),
+    "rm": ("removing", "Remove runs."),
+    "prompt": ("prompt", "Print the request that produced a step."),
+    "patch": ("snapshots", "Print a run's changes as a git patch."),
+    "checkout": ("snapshots", "Write out the files as they were after a step."),
+    "replay": ("replaying", "Run the recorded actions again, and compare."),
+    "fork": ("forking", "Start a new run from after any step."),
+    "diff": ("diffing", "Show where two runs part."),
+    "blame": ("blaming", "Show which step wrote each line of a file."),
+    "bisect": ("bisecting", "Find the step that changed a command's verdict."),
+    "doctor": ("doctor", "Check the set-up."),
+    "image": ("images", "Build sandbox images."),
+    "prune": ("pruning", "Remove leftover containers."),
 }
 
 

@@ -5,6 +5,7 @@ import msgspec
 from backtrail.events.settings.control import AgentSettings, Limits, StuckSettings
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.events.settings.snapshots import SnapshotSettings
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -13,3 +14,4 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     limits: Limits = Limits()
     agent: AgentSettings = AgentSettings()
     stuck: StuckSettings = StuckSettings()
+    recording: SnapshotSettings = SnapshotSettings()

@@ -1,0 +1,1 @@
+"""Working with stored runs: replay, fork, diff, blame, bisect, import and export."""
