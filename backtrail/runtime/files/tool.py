@@ -5,7 +5,7 @@ import shlex
 import msgspec
 
 from backtrail.events.kinds import Action
-from backtrail.runtime.shell.tool import Shell
+from backtrail.runtime.files.helper import Helper
 from backtrail.runtime.toolset import Site
 from backtrail.tools.files import EDITOR, Edit
 from backtrail.tools.outcome import Outcome, failure, note
@@ -14,7 +14,7 @@ from backtrail.tools.spec import Tool
 
 class FileTools:
     def __init__(self, site: Site) -> None:
-        self._shell = Shell(site)
+        self._shell = Helper(site)
 
     async def start(self) -> list[Tool]:
         return [EDITOR]
@@ -26,7 +26,7 @@ class FileTools:
         await self._shell.aclose()
 
 
-async def edit(shell: Shell, call: Edit) -> Outcome:
+async def edit(shell: Helper, call: Edit) -> Outcome:
     path = shlex.quote(call.path)
     if call.command == "create":
         if call.file_text is None:
@@ -54,7 +54,7 @@ async def edit(shell: Shell, call: Edit) -> Outcome:
     return await _write(shell, call.path, text.replace(call.old_str, call.new_str or ""))
 
 
-async def _write(shell: Shell, path: str, text: str) -> Outcome:
+async def _write(shell: Helper, path: str, text: str) -> Outcome:
     said = bytearray()
     if await shell.exchange(f"printf %s {shlex.quote(text)} >{shlex.quote(path)}", said):
         return failure("editor.failed", problem=said.decode(errors="replace"))
