@@ -26,6 +26,11 @@ def connect(settings: ModelSettings, traits: Traits) -> Wire:
     return LiteLLMWire(settings, traits, key or ("none" if settings.base_url else None))
 
 
+def key_variables() -> dict[str, str]:
+    """The variable that holds each provider's key, by provider."""
+    return dict(_KEY_VARIABLES)
+
+
 def provider_keys(settings: ModelSettings) -> dict[str, str]:
     """Every key in the environment, by variable, so that none reaches a log or a sandbox."""
     return {

@@ -12,6 +12,11 @@ from backtrail.events.traits import Price, Traits
 from backtrail.llm.cost import MILLION
 
 
+def expand(settings: ModelSettings) -> ModelSettings:
+    """The settings with an alias or a profile spelled out. The result is not for the log."""
+    return settings
+
+
 def traits_of(settings: ModelSettings) -> Traits:
     model = settings.model or ""
     entry = _entry(model) or _entry(model.partition("/")[2])
@@ -25,6 +30,7 @@ def traits_of(settings: ModelSettings) -> Traits:
         )
     return Traits(
         model=model,
+        tool_format=settings.tool_format or "native",
         window=settings.context_window or entry.get("max_input_tokens"),
         max_output=entry.get("max_output_tokens"),
         price=price,

@@ -16,6 +16,10 @@ class ModelSettings(Group, frozen=True, kw_only=True):
     model: Annotated[str | None, about("The model, as provider/name.", "NAME")] = None
     base_url: Annotated[str | None, about("The address of the model's endpoint.", "URL")] = None
     api_key_env: Annotated[str | None, about("The variable that holds the key.", "NAME")] = None
+    tool_format: Annotated[
+        ToolFormat | None, about("How the model calls tools; by default, natively if it can.")
+    ] = None
+    max_output: Annotated[Count, about("The most tokens that one reply may take.", "N")] = 16_384
     price: Annotated[
         tuple[Dollars, Dollars] | None, about("Dollars per million tokens.", "IN,OUT")
     ] = None
