@@ -15,11 +15,13 @@ from backtrail.events.log import EventLog
 from backtrail.events.settings import Settings
 from backtrail.events.stream import Stream, Subscriber
 from backtrail.llm.scripted import ScriptedModel
+from backtrail.runtime.executor import Runtime
 
 
 class AsyncConversation:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, runtime: Runtime) -> None:
         self._run = run
+        self.runtime = runtime
 
     @property
     def run_dir(self) -> Path:
@@ -62,12 +64,12 @@ async def open_conversation(
                 run.record(Configured(settings=settings, traits=model.traits), durable=False)
                 if task is not None:
                     run.record(UserMessage(text=task))
-            sandbox = await wire_up(run, settings, model, stack)
+            runtime = await wire_up(run, settings, model, stack)
             if not is_new:
                 run.record(Resumed(crashed=not run.state.stopped))
-            log_changes(run, settings, sandbox)
+            log_changes(run, settings, runtime.started)
         except BaseException:
             if is_new:
                 shutil.rmtree(run_dir)
             raise
-        yield AsyncConversation(run)
+        yield AsyncConversation(run, runtime)

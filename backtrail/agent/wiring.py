@@ -19,7 +19,7 @@ from backtrail.llm.traits import traits_of
 from backtrail.prompts.briefing import brief, look_around
 from backtrail.prompts.library import built_in
 from backtrail.runtime.backends import resolve, secret_values
-from backtrail.runtime.executor import open_runtime
+from backtrail.runtime.executor import Runtime, open_runtime
 from backtrail.tools.mental import FINISH, THINK
 
 
@@ -36,7 +36,7 @@ def configure(
 
 async def wire_up(
     run: Run, settings: Settings, model: Model, stack: AsyncExitStack
-) -> SandboxStarted:
+) -> Runtime:
     runtime = await stack.enter_async_context(
         open_runtime(
             settings.runtime,
@@ -50,7 +50,7 @@ async def wire_up(
     if (chosen := settings.agent.tools) is not None:
         tools = [tool for tool in tools if tool.name in chosen]
     run.parts = Parts(model, built_in(), {tool.name: tool for tool in tools})
-    return runtime.started
+    return runtime
 
 
 def _model(settings: Settings, scripted: ScriptedModel | None) -> Model:
