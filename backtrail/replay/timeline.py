@@ -1,0 +1,151 @@
+"""A run's events as steps, each with the state of the workspace before and after it.
+
+Snapshots are taken while the model thinks, so one may be logged after the next reply. Only their
+order among the acting actions is the true one, and this module is the one place that knows it.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from backtrail.events.errors import UsageError
+from backtrail.events.kinds import (
+    Action,
+    Configured,
+    Event,
+    Forked,
+    Observation,
+    Reply,
+    Resumed,
+    Snapshot,
+    UserMessage,
+)
+
+
+class Step(msgspec.Struct, kw_only=True):
+    """The `number`th reply and what came of it. Step 0 is the start, and has no reply.
+
+    `before` and `tree` name the workspace as the step found it and left it. `before` differs from
+    the last step's `tree` where the user changed files in between. `exact` is false where an
+    action has no snapshot yet, so that `tree` lacks its work. `events[:end]` ends with the step's
+    last result.
+    """
+
+    number: int
+    reply: Reply | None = None
+    actions: list[Action] = []
+    results: dict[int, Observation] = {}  # By the id of the action.
+    before: str | None = None
+    tree: str | None = None
+    exact: bool = True
+    end: int = 0
+
+
+class Moment(msgspec.Struct, frozen=True):
+    """A snapshot: after `action` of `step`, or with no action, as it was found after that step."""
+
+    tree: str
+    step: int
+    action: Action | None = None
+
+
+def moments(events: Sequence[Event]) -> list[Moment]:
+    """Every snapshot, with the step and action whose work it shows."""
+    found = []
+    replies = turn = 0
+    acting: dict[int, tuple[int, Action]] = {}
+    unrecorded: int | None = None
+    for event in events:
+        match event:
+            case Reply():
+                replies += 1
+            case UserMessage() | Resumed() | Forked():
+                turn = replies
+            case Action(acts=True):
+                acting[event.id] = (replies, event)
+                unrecorded, turn = event.id, replies
+            case Snapshot():
+                # After a crash, the first look at the workspace shows the last action's work.
+                cause = unrecorded if event.cause is None else event.cause
+                step, action = acting.get(-1 if cause is None else cause, (turn, None))
+                found.append(Moment(event.tree, step, action))
+                unrecorded = None
+    return found
+
+
+def steps(events: Sequence[Event]) -> list[Step]:
+    """Every step, so that `steps(events)[n]` is step n. Trees are None where none was recorded."""
+    found = _without_trees(events)
+    by_step: dict[int, list[Moment]] = {}
+    for moment in moments(events):
+        by_step.setdefault(moment.step, []).append(moment)
+    start = by_step.get(0)
+    current = start[0].tree if start else None
+    for step in found:
+        step.before = step.tree = current
+        last: Action | None = None
+        waiting = [action for action in step.actions if action.acts]
+        for moment in by_step.get(step.number, ()):
+            current = moment.tree
+            if moment.action:
+                step.tree, last = current, moment.action
+            elif waiting and last is None:
+                step.before = step.tree = current  # The run was resumed before the step acted.
+        step.exact = not waiting or last is waiting[-1]
+    return found
+
+
+def step_at(timeline: Sequence[Step], number: int | None = None) -> Step:
+    """Step `number`, or the last one."""
+    if number is None:
+        return timeline[-1]
+    if not 0 <= number < len(timeline):
+        raise UsageError(f"There is no step {number}: this run has steps 0 to {len(timeline) - 1}.")
+    return timeline[number]
+
+
+def tree_at(timeline: Sequence[Step], number: int | None = None) -> str:
+    """The workspace after step `number`, or after the last one."""
+    step = step_at(timeline, number)
+    if step.tree:
+        return step.tree
+    if first := next((later for later in timeline if later.tree), None):
+        raise UsageError(
+            f"Step {step.number} has no snapshot: they begin at step {first.number} in this run."
+        )
+    raise UsageError(
+        "This run has no snapshots: it was imported, made with --no-snapshots, or stopped before "
+        "the first. To make them: backtrail replay RUN --workspace DIR"
+    )
+
+
+def first_tree(timeline: Sequence[Step]) -> str:
+    """The earliest recorded state of the workspace, which patches start from."""
+    return next(filter(None, (step.before or step.tree for step in timeline)), "") or tree_at(
+        timeline
+    )
+
+
+def workspaces(events: Sequence[Event]) -> list[Path]:
+    """The directories that the run and its ancestors worked in, the latest first."""
+    named = [e.settings.runtime.workspace for e in events if isinstance(e, Configured)]
+    return [Path(name) for name in dict.fromkeys(reversed(named)) if name]
+
+
+def _without_trees(events: Sequence[Event]) -> list[Step]:
+    found = [Step(number=0)]
+    for index, event in enumerate(events):
+        step = found[-1]
+        match event:
+            case Reply():
+                found.append(Step(number=len(found), reply=event, end=index + 1))
+            case Action():
+                step.actions.append(event)
+                step.end = index + 1
+            case Observation():
+                step.results[event.cause] = event
+                step.end = index + 1
+            case UserMessage() if step.number == 0:
+                step.end = index + 1
+    return found

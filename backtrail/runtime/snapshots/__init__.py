@@ -1,0 +1,1 @@
+"""The workspace's history, kept by content in the run's directory. See docs/snapshots.md."""

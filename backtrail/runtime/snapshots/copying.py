@@ -1,0 +1,177 @@
+"""Copies of a workspace that share nothing with it."""
+
+import contextlib
+import errno
+import os
+import shutil
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.runtime.snapshots import gitfiles, handles
+from backtrail.runtime.snapshots.handles import Identity
+from backtrail.runtime.snapshots.trees import DEEPEST, GIT, PIECE
+
+
+def copy_workspace(source: Path, to: Path) -> list[str]:
+    """Copy everything, ignored files too. Returns the paths that could not be read."""
+    if not source.is_dir():
+        raise UsageError(f"The workspace {source} is not a directory.")
+    with new_directory(to) as target, handles.directory(source) as origin:
+        copier = Copier(handles.own_directories(to))
+        copier.copy_contents(origin, target, Path())
+        for link in copier.absolute_links:
+            _point_inside(link, source, to)
+        for checkout in copier.checkouts:
+            detach(to, checkout, [source])
+    return copier.unreadable
+
+
+@contextlib.contextmanager
+def new_directory(path: Path) -> Iterator[int]:
+    """An empty directory to fill. If that fails, nothing half made is left behind."""
+    existed = os.path.lexists(path)
+    try:
+        if existed and (not path.is_dir() or any(path.iterdir())):
+            raise UsageError(f"{path} exists and is not an empty directory.")
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"Cannot make {path}: {error.strerror}.") from None
+    try:
+        with handles.directory(path) as descriptor:
+            yield descriptor
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            for made in list(path.iterdir()) if existed else [path]:
+                handles.remove_tree(made)
+        if isinstance(error, OSError):
+            name = f" ({os.fsdecode(error.filename)})" if error.filename else ""
+            raise BacktrailError(f"Cannot write to {path}: {error.strerror}{name}.") from None
+        raise
+
+
+class Copier:
+    """Copies with modes and times, and notes what may still lead back to the original."""
+
+    def __init__(self, skipped: set[Identity]) -> None:
+        self._skipped = skipped
+        self.unreadable: list[str] = []
+        self.checkouts: list[Path] = []
+        self.absolute_links: list[Path] = []
+
+    def copy_contents(self, origin: int, target: int, path: Path) -> None:
+        for name in handles.names_in(origin):
+            self.copy(origin, target, name, path / os.fsdecode(name))
+
+    def copy(self, origin: int, target: int, name: bytes, path: Path) -> bool:
+        """False if `name` is not there, or is no file, link or directory that can be read."""
+        try:
+            copied = self._copy(origin, target, name, path)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EPERM):
+                self.unreadable.append(str(path))
+            elif error.errno not in handles.CHANGED:
+                raise
+            return False
+        if copied and name == GIT:
+            self.checkouts.append(path.parent)
+        return copied
+
+    def _copy(self, origin: int, target: int, name: bytes, path: Path) -> bool:
+        status = os.lstat(name, dir_fd=origin)
+        if stat.S_ISLNK(status.st_mode):
+            leads_to = os.readlink(name, dir_fd=origin)
+            os.symlink(leads_to, name, dir_fd=target)
+            if leads_to.startswith(b"/"):
+                self.absolute_links.append(path)
+        elif stat.S_ISREG(status.st_mode):
+            file, status = handles.open_regular(name, origin)
+            with file, open(handles.create(name, target), "wb") as copy:
+                shutil.copyfileobj(file, copy, PIECE)
+                copy.flush()
+                _stamp(copy.fileno(), status, 0o777)
+        elif stat.S_ISDIR(status.st_mode) and (status.st_dev, status.st_ino) not in self._skipped:
+            if len(path.parts) > DEEPEST:
+                raise PermissionError(errno.EACCES, "Too deep")
+            with handles.directory(name, origin) as inner:
+                os.mkdir(name, 0o700, dir_fd=target)
+                with handles.directory(name, target) as made:
+                    self.copy_contents(inner, made, path)
+                    _stamp(made, status, 0o7777)
+        else:
+            return False
+        return True
+
+
+def detach(root: Path, checkout: Path, sources: list[Path]) -> None:
+    """See that git, run in `root / checkout`, changes nothing outside `root`.
+
+    The .git of a linked worktree or a submodule points at a repository elsewhere. It is replaced
+    by a copy of that repository, if one of `sources` still has it.
+    """
+    root = root.resolve()
+    dot_git = root / checkout / ".git"
+    target = gitfiles.pointed_at(root / checkout)
+    if target and not target.is_relative_to(root):
+        dot_git.unlink()
+        found = (gitfiles.git_directory(source / checkout) for source in sources)
+        if git_dir := next(filter(None, found), None):
+            _copy_repository(git_dir, dot_git)
+    elif target is None and dot_git.is_dir():
+        _forget_outside(dot_git, root)
+
+
+def _copy_repository(git_dir: Path, dot_git: Path) -> None:
+    common = gitfiles.common_directory(git_dir)
+    own = {b"HEAD", b"index", b"config.worktree"}
+    # What else is in capitals, such as MERGE_HEAD, is the main worktree's state.
+    with new_directory(dot_git) as target, handles.directory(common) as origin:
+        copier = Copier(handles.own_directories(dot_git))
+        for name in handles.names_in(origin):
+            if common == git_dir or not (name in own or name.isupper() or name == b"worktrees"):
+                copier.copy(origin, target, name, Path(os.fsdecode(name)))
+        if common != git_dir:
+            with handles.directory(git_dir) as linked:
+                for name in handles.names_in(linked):
+                    if name in (b"index", b"HEAD") or name.startswith(b"sharedindex."):
+                        copier.copy(linked, target, name, Path(os.fsdecode(name)))
+    config = gitfiles.WORKTREE_SETTING.sub(b"", handles.read_regular(dot_git / "config"))
+    _rewrite(dot_git / "config", config.replace(b"bare = true", b"bare = false"))
+    _forget_outside(dot_git, dot_git.parent)
+
+
+def _forget_outside(dot_git: Path, root: Path) -> None:
+    config = handles.read_regular(dot_git / "config")
+    setting = gitfiles.WORKTREE_SETTING.search(config)
+    if setting and not gitfiles.resolve(dot_git, setting[1]).is_relative_to(root):
+        _rewrite(dot_git / "config", gitfiles.WORKTREE_SETTING.sub(b"", config))
+    # `git worktree remove` and `repair` act on the directories that these records name.
+    worktrees = dot_git / "worktrees"
+    if worktrees.is_dir() and not worktrees.is_symlink():
+        for record in list(worktrees.iterdir()):
+            named = gitfiles.resolve(record, handles.read_regular(record / "gitdir"))
+            if not named.is_relative_to(root):
+                handles.remove_tree(record)
+
+
+def _point_inside(link: Path, source: Path, to: Path) -> None:
+    """An absolute link into the original becomes a relative one into the copy."""
+    leads_to = Path(os.path.normpath((to / link).readlink()))
+    for original in (source.absolute(), source.resolve()):
+        if leads_to.is_relative_to(original):
+            inside = to / leads_to.relative_to(original)
+            with handles.directory((to / link).parent) as parent, handles.writable(parent):
+                (to / link).unlink()
+                (to / link).symlink_to(os.path.relpath(inside, (to / link).parent))
+            return
+
+
+def _rewrite(path: Path, data: bytes) -> None:
+    path.unlink(missing_ok=True)
+    path.write_bytes(data)
+
+
+def _stamp(descriptor: int, status: os.stat_result, mask: int) -> None:
+    os.utime(descriptor, ns=(status.st_atime_ns, status.st_mtime_ns))
+    os.fchmod(descriptor, status.st_mode & mask)

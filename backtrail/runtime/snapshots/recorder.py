@@ -1,0 +1,78 @@
+"""Takes a run's snapshots."""
+
+import contextlib
+import threading
+from pathlib import Path
+
+from backtrail.events import codec
+from backtrail.events.errors import BacktrailError
+from backtrail.events.kinds import Snapshot
+from backtrail.events.reader import LOG_NAME
+from backtrail.events.settings.snapshots import SnapshotSettings
+from backtrail.runtime.snapshots.handles import own_directories
+from backtrail.runtime.snapshots.pack import PackWriter, SnapshotDamagedError
+from backtrail.runtime.snapshots.scanning import Scanner
+from backtrail.runtime.snapshots.store import Store
+from backtrail.runtime.snapshots.trees import Entry
+
+
+class Recorder:
+    """Touches nothing until the first `take`, and may be used again after one has failed."""
+
+    def __init__(self, run_dir: Path, workspace: Path, settings: SnapshotSettings) -> None:
+        self._run_dir, self._workspace, self._settings = run_dir, workspace, settings
+        self._store = Store(run_dir)
+        self._first: str | None = None
+        self._at_start: dict[tuple[bytes, ...], dict[bytes, Entry]] = {}
+        self._open: tuple[PackWriter, Scanner] | None = None
+        self._lock = threading.Lock()
+
+    def take(self) -> str:
+        """Record the workspace as it is now, durably, and return the snapshot's id."""
+        with self._lock:
+            try:
+                pack, scanner = self._open = self._open or self._begin()
+                tree = scanner.scan().hex()
+                pack.commit()
+            except BaseException as error:
+                if self._open:
+                    self._open[0].abandon()
+                    self._open = None
+                if isinstance(error, OSError):
+                    raise BacktrailError(
+                        f"Cannot record {self._workspace} in {self._run_dir}: {error.strerror}."
+                    ) from None
+                raise
+            self._first = self._first or tree
+            return tree
+
+    def close(self) -> None:
+        with self._lock:
+            if self._open:
+                self._open[0].close()
+                self._open = None
+
+    def _begin(self) -> tuple[PackWriter, Scanner]:
+        self._first = self._first or _first_logged(self._run_dir)
+        pack = PackWriter(self._run_dir)
+        skipped = own_directories(self._run_dir)
+        return pack, Scanner(self._workspace, pack, self._settings, skipped, self._start)
+
+    def _start(self, path: tuple[bytes, ...]) -> dict[bytes, Entry]:
+        """A directory as the run's first snapshot has it."""
+        if self._first is None:
+            return {}
+        if path not in self._at_start:
+            self._at_start[path] = {}
+            # Damage to an old snapshot is no reason to stop taking new ones.
+            with contextlib.suppress(SnapshotDamagedError):
+                self._at_start[path] = self._store.listing(self._store.find(self._first, path))
+        return self._at_start[path]
+
+
+def _first_logged(run_dir: Path) -> str | None:
+    with contextlib.suppress(FileNotFoundError), (run_dir / LOG_NAME).open("rb") as log:
+        for line in log:
+            if b'"snapshot"' in line and isinstance(e := codec.decode_unchecked(line), Snapshot):
+                return e.tree
+    return None
