@@ -8,6 +8,7 @@ from typing import Any
 
 import anyio
 
+from backtrail.agent.attachments import Attachment
 from backtrail.agent.config import change, load_settings
 from backtrail.agent.conversation import AsyncConversation, open_conversation
 from backtrail.agent.result import Result
@@ -36,12 +37,18 @@ class Agent:
         self,
         task: str | None = None,
         *,
+        attach: Iterable[Attachment] = (),
         run_dir: Path | None = None,
         subscribers: Iterable[Subscriber] = (),
     ) -> AbstractAsyncContextManager[AsyncConversation]:
         """Start a run, in the store or in `run_dir`. `resume` then works on `task`."""
         return open_conversation(
-            run_dir or new_run_dir(), lambda _: self.settings, self._scripted, subscribers, task
+            run_dir or new_run_dir(),
+            lambda _: self.settings,
+            self._scripted,
+            subscribers,
+            task,
+            attach,
         )
 
     def areopen(

@@ -6,11 +6,20 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from backtrail import __version__
+from backtrail.agent.attachments import Attachment, store_attachments
 from backtrail.agent.result import Result, result_of
 from backtrail.agent.wiring import configure, log_changes, wire_up
 from backtrail.controller.loop import drive
 from backtrail.controller.run import Run
-from backtrail.events.kinds import Configured, Resumed, Started, UserMessage
+from backtrail.events.errors import UsageError
+from backtrail.events.kinds import (
+    Approval,
+    ApprovalRequest,
+    Configured,
+    Resumed,
+    Started,
+    UserMessage,
+)
 from backtrail.events.log import EventLog
 from backtrail.events.settings import Settings
 from backtrail.events.stream import Stream, Subscriber
@@ -27,9 +36,34 @@ class AsyncConversation:
     def run_dir(self) -> Path:
         return self._run.log.run_dir
 
-    async def send(self, message: str) -> Result:
-        """Say something, and let the agent work until it stops."""
-        self._run.record(UserMessage(text=message))
+    @property
+    def awaiting_approval(self) -> ApprovalRequest | None:
+        return self._run.state.awaiting_approval
+
+    def catch_up(self) -> None:
+        """Block until subscribers have had all that has happened, or for a few seconds."""
+        self._run.stream.flush()
+
+    async def send(self, message: str, *, attach: Iterable[Attachment] = ()) -> Result:
+        """Say something, and let the agent work until it stops. It refuses a waiting action."""
+        if self.awaiting_approval:
+            return await self.reject(message)
+        images = store_attachments(self._run.log.blobs, attach)
+        self._run.record(UserMessage(text=message, images=images))
+        return await self.resume()
+
+    async def approve(self) -> Result:
+        """Let the waiting action run, and go on."""
+        return await self._answer(approved=True)
+
+    async def reject(self, message: str = "") -> Result:
+        """Refuse the waiting action, and go on. The model reads `message` in its result."""
+        return await self._answer(approved=False, message=message)
+
+    async def _answer(self, *, approved: bool, message: str = "") -> Result:
+        if not (request := self.awaiting_approval):
+            raise UsageError("No action is waiting for approval.")
+        self._run.record(Approval(cause=request.id, approved=approved, message=message))
         return await self.resume()
 
     async def resume(self) -> Result:
@@ -47,6 +81,7 @@ async def open_conversation(
     scripted: ScriptedModel | None,
     subscribers: Iterable[Subscriber],
     task: str | None = None,
+    attach: Iterable[Attachment] = (),
 ) -> AsyncIterator[AsyncConversation]:
     """`settle` turns the recorded settings into those to go on with."""
     async with AsyncExitStack() as stack:
@@ -63,7 +98,9 @@ async def open_conversation(
                 run.record(Started(version=__version__), durable=False)
                 run.record(Configured(settings=settings, traits=model.traits), durable=False)
                 if task is not None:
-                    run.record(UserMessage(text=task))
+                    run.record(
+                        UserMessage(text=task, images=store_attachments(run.log.blobs, attach))
+                    )
             runtime = await wire_up(run, settings, model, stack)
             if not is_new:
                 run.record(Resumed(crashed=not run.state.stopped))

@@ -15,28 +15,30 @@ from backtrail.events.settings import Settings
 from backtrail.events.stream import Progress
 from backtrail.llm.connect import connect, provider_keys
 from backtrail.llm.scripted import ScriptedModel
-from backtrail.llm.traits import traits_of
+from backtrail.llm.traits import expand, traits_of
 from backtrail.prompts.briefing import brief, look_around
 from backtrail.prompts.library import built_in
 from backtrail.runtime.backends import resolve, secret_values
 from backtrail.runtime.executor import Runtime, open_runtime
-from backtrail.tools.mental import FINISH, THINK
+from backtrail.runtime.snapshots.copying import copy_workspace
+from backtrail.runtime.snapshots.recorder import Recorder
+from backtrail.tools.mental import FINISH, THINK, task_tracker
 
 
 def configure(
     run: Run, settings: Settings, scripted: ScriptedModel | None, stack: AsyncExitStack
 ) -> tuple[Settings, Model]:
     """The quick checks, which come before anything is logged."""
-    settings = replace(settings, runtime=resolve(settings.runtime))
     model = _model(settings, scripted)
     stack.push_async_callback(_close, model)
-    run.log.mask_with(Masker(provider_keys(settings.llm) | secret_values(settings.runtime)))
+    if settings.agent.copy and not run.log.events:
+        settings = _on_a_copy(run, settings)
+    settings = replace(settings, runtime=resolve(settings.runtime))
+    run.log.mask_with(Masker(provider_keys(model.settings) | secret_values(settings.runtime)))
     return settings, model
 
 
-async def wire_up(
-    run: Run, settings: Settings, model: Model, stack: AsyncExitStack
-) -> Runtime:
+async def wire_up(run: Run, settings: Settings, model: Model, stack: AsyncExitStack) -> Runtime:
     runtime = await stack.enter_async_context(
         open_runtime(
             settings.runtime,
@@ -46,11 +48,33 @@ async def wire_up(
             progress=lambda text: run.stream.publish(Progress(text)),
         )
     )
-    tools = [*(replace(tool, handler=runtime.execute) for tool in runtime.tools), THINK, FINISH]
+    tools = [
+        *(replace(tool, handler=runtime.execute) for tool in runtime.tools),
+        THINK,
+        task_tracker(lambda: run.state.tasks),
+        FINISH,
+    ]
     if (chosen := settings.agent.tools) is not None:
         tools = [tool for tool in tools if tool.name in chosen]
     run.parts = Parts(model, built_in(), {tool.name: tool for tool in tools})
+    if settings.recording.snapshots:
+        workspace = Path(settings.runtime.workspace or ".")
+        recorder = Recorder(run.log.run_dir, workspace, settings.recording)
+        stack.callback(recorder.close)
+        run.parts.snapshot = recorder.take
+    if name := settings.context.summary_model:
+        cheaper = replace(settings.llm, model=name, price=None, context_window=None)
+        run.parts.summariser = _model(replace(settings, llm=cheaper), None)
+        stack.push_async_callback(_close, run.parts.summariser)
     return runtime
+
+
+def _on_a_copy(run: Run, settings: Settings) -> Settings:
+    private = run.log.run_dir / "workspace"
+    source = Path(settings.runtime.workspace or ".").expanduser().resolve()
+    for path in copy_workspace(source, private):
+        run.stream.publish(Progress(f"Left out of the copy, as it cannot be read: {path}"))
+    return replace(settings, runtime=replace(settings.runtime, workspace=str(private)))
 
 
 def _model(settings: Settings, scripted: ScriptedModel | None) -> Model:
@@ -58,13 +82,14 @@ def _model(settings: Settings, scripted: ScriptedModel | None) -> Model:
         scripted = demo.script()
     if scripted:
         return Model(scripted, settings.llm, scripted.traits)
-    traits = traits_of(settings.llm)
-    if settings.llm.model and settings.limits.max_cost is not None and traits.price is None:
+    llm = expand(settings.llm)
+    traits = traits_of(llm)
+    if llm.model and settings.limits.max_cost is not None and traits.price is None:
         raise UsageError(
             f"--max-cost needs a price, and none is known for {traits.model}. "
             "Give it with --price IN,OUT (dollars per million tokens)."
         )
-    return Model(connect(settings.llm, traits), settings.llm, traits)
+    return Model(connect(llm, traits), llm, traits)
 
 
 async def _close(model: Model) -> None:

@@ -1,6 +1,7 @@
 """Drives a conversation from the command line: output, signals, and the exit status."""
 
 import signal
+import sys
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
@@ -13,7 +14,7 @@ from backtrail.agent.result import Result
 from backtrail.cli.output import Terminal, print_json
 from backtrail.cli.safe import safe
 from backtrail.cli.transcript import Transcript, outcome
-from backtrail.events.kinds import Event, Stopped
+from backtrail.events.kinds import ApprovalRequest, Event, Stopped
 from backtrail.events.stream import Subscriber, Update
 from backtrail.events.values import Status
 
@@ -38,26 +39,46 @@ def drive(
     as_json: bool,
     quiet: bool,
     earlier: Sequence[Event] = (),
+    begin: Callable[[AsyncConversation], Awaitable[Result]] | None = None,
 ) -> int:
-    """Open the conversation, let it work, print how it ended, and return the exit status."""
+    """Open the conversation, let it work, print how it ended, and return the exit status.
+
+    It starts by sending `message`, if there is one, unless `begin` says how to start.
+    """
     progress = Terminal(stderr=True)
     subscribers: list[Subscriber] = [_print_event] if as_json else []
     if not quiet and not as_json:
         subscribers.append(transcript := Transcript(progress))
         transcript.catch_up(list(earlier))
     run_dir: Path | None = None
+    waiting: ApprovalRequest | None = None
+    watched = not quiet and not as_json and sys.stdin.isatty() and sys.stderr.isatty()
 
     async def work() -> Result:
-        nonlocal run_dir
+        nonlocal run_dir, waiting
         async with opener(subscribers) as conversation:
             run_dir = conversation.run_dir
-            return await (conversation.resume() if message is None else conversation.send(message))
+            if begin:
+                result = await begin(conversation)
+            else:
+                result = await (conversation.send(message) if message else conversation.resume())
+            while conversation.awaiting_approval and watched:
+                if (answered := await _ask_in_place(conversation)) is None:
+                    break
+                result = answered
+            waiting = conversation.awaiting_approval
+            return result
 
     result = until_signalled(work)
     if result and (quiet or as_json) and result.status != "finished":
         stop = next(event for event in reversed(result.events) if isinstance(event, Stopped))
         progress.print(safe(outcome(stop)))
-    if run_dir and not (result and result.status == "finished"):
+    if run_dir and waiting:
+        if quiet or as_json or waiting.id < len(earlier):
+            Transcript(progress).approval_request(waiting)
+        resume = f"backtrail resume {safe(run_dir.name)}"
+        progress.print(f'To go on: {resume} --approve, or {resume} --reject "REASON"', style="dim")
+    elif run_dir and not (result and result.status == "finished"):
         progress.print(f"To go on: backtrail resume {safe(run_dir.name)}", style="dim")
     elif run_dir and not quiet:
         progress.print(f"Run {safe(run_dir.name)}", style="dim")
@@ -68,6 +89,23 @@ def drive(
     if result.status == "finished" and not as_json and (quiet or not answer.is_terminal):
         answer.print(safe(result.text))
     return EXIT_STATUS[result.status]
+
+
+async def _ask_in_place(conversation: AsyncConversation) -> Result | None:
+    await anyio.to_thread.run_sync(conversation.catch_up)
+    print("Run it? y, n, or say what to do instead: ", end="", file=sys.stderr, flush=True)
+    await anyio.wait_readable(sys.stdin.fileno())
+    if not (line := sys.stdin.readline()):
+        return None
+    return await answer_approval(conversation, line.strip())
+
+
+async def answer_approval(conversation: AsyncConversation, words: str) -> Result:
+    """Only a plain yes approves. Anything else refuses, and the model reads it."""
+    word = words.lower().rstrip(".!")
+    if word in ("y", "yes", "approve", "approved"):
+        return await conversation.approve()
+    return await conversation.reject("" if word in ("n", "no") else words)
 
 
 def until_signalled(work: Callable[[], Awaitable[T]]) -> T | None:

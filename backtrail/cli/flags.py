@@ -13,6 +13,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON for programs.")
 quiet_flag = click.option("--quiet", "-q", is_flag=True, help="Print only the outcome.")
+attach_flag = click.option(
+    "--attach", type=Path, multiple=True, metavar="IMAGE", help="Send an image with the message."
+)
 config_flag = click.option(
     "--config", type=Path, metavar="FILE", help="A settings file, in place of your own."
 )

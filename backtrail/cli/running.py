@@ -1,15 +1,26 @@
 """`run` and `resume`."""
 
 import sys
+from collections.abc import Awaitable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from backtrail.agent.agent import Agent
-from backtrail.cli.driving import drive
-from backtrail.cli.flags import config_flag, given, json_flag, quiet_flag, setting_flags
+from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.result import Result
+from backtrail.cli.driving import answer_approval, drive
+from backtrail.cli.flags import (
+    attach_flag,
+    config_flag,
+    given,
+    json_flag,
+    quiet_flag,
+    setting_flags,
+)
 from backtrail.cli.output import Terminal
+from backtrail.controller.state import fold
 from backtrail.events.errors import UsageError
 from backtrail.events.files import decode_text, read_text
 from backtrail.events.kinds import Stopped
@@ -20,6 +31,7 @@ from backtrail.events.store import find_run
 @click.command("run")
 @click.argument("task", required=False)
 @click.option("--task-file", type=Path, metavar="FILE", help="Read the task from a file.")
+@attach_flag
 @setting_flags()
 @config_flag
 @json_flag
@@ -27,6 +39,7 @@ from backtrail.events.store import find_run
 def run_command(
     task: str | None,
     task_file: Path | None,
+    attach: tuple[Path, ...],
     config: Path | None,
     as_json: bool,
     quiet: bool,
@@ -36,7 +49,7 @@ def run_command(
     task = _read_task(task, task_file)
     agent = Agent(config=config, **given(flags))
     return drive(
-        lambda subscribers: agent.aconversation(task, subscribers=subscribers),
+        lambda subscribers: agent.aconversation(task, attach=attach, subscribers=subscribers),
         None,
         as_json=as_json,
         quiet=quiet,
@@ -46,26 +59,52 @@ def run_command(
 @click.command("resume")
 @click.argument("run")
 @click.argument("message", required=False)
-@setting_flags()
+@click.option("--approve/--reject", default=None, help="Answer an action that waits for approval.")
+@attach_flag
+@setting_flags(without=("copy",))
 @config_flag
 @json_flag
 @quiet_flag
 def resume_command(
-    run: str, message: str | None, config: Path | None, as_json: bool, quiet: bool, **flags: Any
+    run: str,
+    message: str | None,
+    approve: bool | None,
+    attach: tuple[Path, ...],
+    config: Path | None,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
 ) -> int:
     """Go on with RUN, with its recorded settings unless flags change them."""
     run_dir = find_run(run)
     earlier = read_events(run_dir)
     last = earlier[-1] if earlier else None
-    if message is None and isinstance(last, Stopped) and last.status == "finished":
+    message = message.strip() if message else None
+    waiting = fold(earlier).awaiting_approval
+    if approve is not None and not waiting:
+        raise UsageError("No action is waiting for approval in this run.")
+    if message and approve:
+        raise UsageError("Give --approve or a message: a message refuses the waiting action.")
+    if attach and (waiting or not message):
+        raise UsageError("--attach needs a message to go with, and no action waiting for approval.")
+    if not message and isinstance(last, Stopped) and last.status == "finished":
         Terminal(stderr=True).print(
             f'This run has finished. To ask for more: backtrail resume {run_dir.name} "MESSAGE"'
         )
         return 0
+
+    def begin(conversation: AsyncConversation) -> Awaitable[Result]:
+        if approve is not None:
+            return conversation.approve() if approve else conversation.reject(message or "")
+        if message and waiting:
+            return answer_approval(conversation, message)
+        return conversation.send(message, attach=attach) if message else conversation.resume()
+
     agent = Agent(config=config, **given(flags))
     return drive(
         lambda subscribers: agent.areopen(run_dir, subscribers=subscribers),
-        message,
+        None,
+        begin=begin,
         as_json=as_json,
         quiet=quiet,
         earlier=earlier,

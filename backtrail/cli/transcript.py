@@ -51,6 +51,8 @@ class Transcript:
             case kinds.Action():
                 self._tools[event.id] = event.tool
                 self.action(event.tool, event.arguments)
+            case kinds.ApprovalRequest():
+                self.approval_request(event)
             case kinds.Observation():
                 self._result(event, self._tools.pop(event.cause, ""))
             case kinds.ModelFailure():
@@ -82,6 +84,13 @@ class Transcript:
         if self._streaming:
             self._console.print()
         self._streaming = False
+
+    def approval_request(self, request: kinds.ApprovalRequest) -> None:
+        """Shown whole, since what is cut could be what matters."""
+        self._say(
+            f"? This needs approval ({request.risk.lower()} risk): {request.reason}.", "bold yellow"
+        )
+        Transcript(self._console, lines=None).action(request.tool, request.arguments)
 
     def action(self, tool: str, arguments: dict[str, object]) -> None:
         def text(name: str) -> str:
@@ -151,6 +160,11 @@ def _remark(event: kinds.Event) -> str | None:
             return "! Resumed after a crash."
         case kinds.Forked():
             return f"\nForked from {event.parent} after step {event.step}."
+        case kinds.Approval():
+            return "Approved." if event.approved else f"Refused. {event.message}"
+        case kinds.Condensed():
+            changes = len(event.forgotten) + len(event.shortened)
+            return f"Condensed the history ({event.method}, {count(changes, 'item')})."
         case kinds.Notice():
             return f"! {one_line(event.text, 300)}"
         case kinds.Foreign():

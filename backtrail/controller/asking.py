@@ -1,50 +1,62 @@
-"""Calls the model. Every attempt is logged before it is made, and its usage before it is read."""
-
-import time
+"""Gets the next step from the model, first making room for it in the window."""
 
 from msgspec.structs import replace
 
+from backtrail.controller.condensing import condense
+from backtrail.controller.metering import call_model
 from backtrail.controller.moves import Stop
 from backtrail.controller.run import Run
-from backtrail.events.kinds import ModelFailure, ModelRequest, ModelUsage
+from backtrail.controller.state import State
+from backtrail.controller.stuck import overflow_stop
+from backtrail.controller.window import least_output, output_room, window
+from backtrail.events.kinds import ModelRequest
 from backtrail.events.stream import Delta
-from backtrail.events.values import Tokens
-from backtrail.llm.cost import cost_of
 from backtrail.llm.errors import ModelError
-from backtrail.llm.retry import with_retries
 from backtrail.llm.wire import fingerprint
 from backtrail.prompts.messages import build_request
 from backtrail.prompts.replies import read_reply
 
 
-async def ask(run: Run) -> None:
+async def ask(run: Run) -> Stop | None:
+    """Log a reply; or, where the history is too long, a condensation for the next try."""
     state, model = run.state, run.parts.model
-    briefing = state.briefing
-    assert briefing
-    request = build_request(briefing, state.history, state.traits, run.log.blobs.get)
-    request = replace(request, step=state.steps + 1)
+    assert state.briefing
+    history = state.history
+    request = build_request(state.briefing, history, state.traits, run.log.blobs.get)
     mark = fingerprint(request)
-    cause = -1
+    room = output_room(state, mark.size)
 
-    async def attempt() -> None:
-        nonlocal cause
-        cause = run.record(ModelRequest(model=model.traits.model, hash=mark.hash)).id
-        began = time.monotonic()
-        response = await model.wire.send(request, lambda text: run.stream.publish(Delta(text)))
-        tokens = response.tokens or Tokens()
-        cost = cost_of(tokens, response.cost, model.settings, model.traits)
-        run.record(
-            ModelUsage(cause=cause, tokens=tokens, cost=cost, latency=time.monotonic() - began)
-        )
-        run.record(replace(read_reply(response, briefing, model.traits), cause=cause))
+    too_large = room < least_output(state)
+    too_many = len(history) > (state.settings.context.condense_after or len(history))
+    if too_large or too_many or state.gauge.must_shrink:
+        if await condense(run, mark.size, at_any_cost=too_large or state.gauge.must_shrink):
+            return None
+        # After one overflow a smaller allowance may be all that was needed; after two it is not.
+        if too_large or state.gauge.overflows > 1:
+            return overflow_stop() if state.gauge.overflows else _no_room(state, mark.size)
 
-    def log_failure(error: ModelError, wait: float | None = None) -> None:
-        run.record(ModelFailure(cause=cause, error=error.kind, message=str(error), retry_in=wait))
-
-    await model.wire.ready()
+    entry = ModelRequest(model=model.traits.model, hash=mark.hash, size=mark.size, max_output=room)
+    request = replace(request, step=state.steps + 1)
     try:
-        await with_retries(attempt, model.settings, log_failure)
+        answered = await call_model(
+            run, model, request, entry, lambda text: run.stream.publish(Delta(text))
+        )
     except ModelError as error:
-        log_failure(error)
-        if error.kind != "overflow":
-            run.stop(Stop("failed", str(error)))
+        return None if error.kind == "overflow" else Stop("failed", str(error))
+    if isinstance(answered, Stop):
+        return answered
+    cause, response = answered
+    reply = read_reply(response, state.briefing, model.traits)
+    run.record(replace(reply, cause=cause), durable=False)
+    return None
+
+
+def _no_room(state: State, size: int) -> Stop:
+    remedy = "Raise --context-window, use a larger model, shorten the task, or offer fewer --tools."
+    if "none" in state.settings.context.condenser:
+        remedy = "Choose a --condenser, or raise --context-window."
+    return Stop(
+        "limit",
+        f"The prompt, of about {state.gauge.estimate(size):,} tokens, leaves no room for a reply "
+        f"in a window of {window(state):,.0f}. {remedy}",
+    )

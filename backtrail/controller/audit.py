@@ -14,12 +14,15 @@ from backtrail.events.kinds import (
     ModelRequest,
     Observation,
     Reply,
+    Snapshot,
     Started,
     UserMessage,
 )
 from backtrail.events.reader import LogReader
 from backtrail.llm.wire import Request, fingerprint
 from backtrail.prompts.messages import build_request
+from backtrail.prompts.summarising import summary_request
+from backtrail.runtime.snapshots.store import Store
 
 
 class Audit(msgspec.Struct, frozen=True, kw_only=True):
@@ -43,6 +46,11 @@ def audit(run_dir: Path) -> Audit:
             found = [str(error).rstrip(".")]
         problems += [f"Line {position + 1}: {fault}." for fault in found]
         state = apply(state, event)
+    try:
+        if trees := [event.tree for event in events if isinstance(event, Snapshot)]:
+            Store(run_dir).verify(trees)
+    except BacktrailError as error:
+        problems.append(str(error))
     if reader.damage:
         problems.append(str(reader.damage))
         remarks.append(f"The {state.steps} steps before that line can still be shown and forked.")
@@ -55,6 +63,8 @@ def rebuild(state: State, call: ModelRequest, blobs: Blobs) -> Request:
     """The request that `call` made, from the state just before it."""
     if state.briefing is None:
         raise BacktrailError("The log has no system prompt before this request.")
+    if call.purpose == "summary":
+        return summary_request(state.briefing, state.history, call.covers, call.room)
     return build_request(state.briefing, state.history, state.traits, blobs.get)
 
 

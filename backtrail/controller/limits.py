@@ -1,4 +1,4 @@
-"""The limits on steps, time, cost and tokens."""
+"""The limits on steps and time. Those on cost and tokens are the budget's."""
 
 import math
 
@@ -16,15 +16,8 @@ def out_of_time(state: State) -> Stop:
     return Stop("limit", f"The time limit of {limit:g} s was reached. Raise --max-time to go on.")
 
 
-def check_limits(state: State) -> Stop | None:
-    limits, spend = state.settings.limits, state.spend.settled()
-    if state.steps >= limits.max_steps:
-        return Stop(
-            "limit",
-            f"The limit of {limits.max_steps} steps was reached. Raise --max-steps to go on.",
-        )
-    if limits.max_cost is not None and spend.dollars >= limits.max_cost:
-        return Stop("limit", "The cost limit was reached. Raise --max-cost to go on.")
-    if limits.max_tokens is not None and spend.tokens >= limits.max_tokens:
-        return Stop("limit", "The token limit was reached. Raise --max-tokens to go on.")
-    return None
+def check_steps(state: State) -> Stop | None:
+    limit = state.settings.limits.max_steps
+    if state.steps < limit:
+        return None
+    return Stop("limit", f"The step limit of {limit} was reached. Raise --max-steps to go on.")

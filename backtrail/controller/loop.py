@@ -7,7 +7,9 @@ from backtrail.controller.asking import ask
 from backtrail.controller.decide import decide
 from backtrail.controller.limits import out_of_time, time_left
 from backtrail.controller.moves import Abandon, Advise, Ask, Decline, Perform, Stop
+from backtrail.controller.recording import record_files
 from backtrail.controller.run import Run
+from backtrail.controller.tasks import task_group
 from backtrail.events.kinds import Notice, Stopped
 
 
@@ -21,32 +23,39 @@ async def advance(run: Run) -> None:
     """Make one move. If it is cancelled, the log says so and the run can be resumed."""
     try:
         with anyio.move_on_after(time_left(run.state)) as deadline:
-            await _move(run)
+            stop = await _move(run)
     except anyio.get_cancelled_exc_class():
-        _cut_short(run, Stop("interrupted", "The run was interrupted."))
+        await halt(run, Stop("interrupted", "The run was interrupted."))
         raise
     if deadline.cancelled_caught:
-        _cut_short(run, out_of_time(run.state))
+        stop = out_of_time(run.state)
+    if stop:
+        await halt(run, stop)
 
 
-async def _move(run: Run) -> None:
+async def _move(run: Run) -> Stop | None:
     match decide(run.state):
         case Ask():
-            await ask(run)
+            async with task_group() as meanwhile:
+                meanwhile.start_soon(record_files, run)
+                return await ask(run)
         case Perform(index):
-            await perform(run, index)
+            return await perform(run, index)
         case Decline() as move:
             decline(run, move)
         case Abandon(action):
             abandon(run, action)
         case Advise(topic, note):
             run.record(Notice(topic=topic, text=run.parts.templates.say(note)))
-        case Stop() as why:
-            run.stop(why)
+        case Stop() as stop:
+            return stop
+    return None
 
 
-def _cut_short(run: Run, why: Stop) -> None:
+async def halt(run: Run, stop: Stop) -> None:
     while isinstance(move := decide(run.state), Abandon):
         abandon(run, move.action)
-    if run.state.stopped is None:
-        run.stop(why)
+    with anyio.CancelScope(shield=True):
+        stop = await record_files(run) or stop
+    steps, cost = run.state.steps, run.state.spend.settled().cost
+    run.record(Stopped(status=stop.status, reason=stop.reason, steps=steps, cost=cost))

@@ -1,11 +1,12 @@
 """A run in progress: its log, the state folded from it, and the parts that act for it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from backtrail.controller.moves import Stop
+from backtrail.controller.risk import RiskAnalyzer, assess
 from backtrail.controller.state import State, apply, fold
-from backtrail.events.kinds import Event, Stopped
+from backtrail.events.kinds import Event
 from backtrail.events.log import EventLog
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.stream import Stream
@@ -31,6 +32,9 @@ class Parts:
     model: Model
     templates: Templates
     tools: dict[str, Tool] = field(default_factory=dict)
+    summariser: Model | None = None
+    analyzer: RiskAnalyzer = assess
+    snapshot: Callable[[], str] | None = None
 
 
 class Run:
@@ -47,7 +51,3 @@ class Run:
         self.state = apply(self.state, event)
         self.stream.publish(event)
         return event
-
-    def stop(self, why: Stop) -> Stopped:
-        steps, cost = self.state.steps, self.state.spend.settled().cost
-        return self.record(Stopped(status=why.status, reason=why.reason, steps=steps, cost=cost))

@@ -2,30 +2,40 @@
 
 import functools
 from collections.abc import Iterable
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
 from backtrail.controller.chain import Chain, extend, in_order
 from backtrail.controller.clock import Clock, tick
+from backtrail.controller.gauge import Gauge, measure
 from backtrail.events.kinds import (
     Action,
+    Approval,
+    ApprovalRequest,
     Briefing,
+    Condensed,
     Configured,
     Event,
     Forked,
-    ModelFailure,
     Notice,
     Observation,
     Reply,
     Resumed,
+    Snapshot,
     Stopped,
     UserMessage,
 )
 from backtrail.events.settings import Settings
 from backtrail.events.spend import Spend, account
 from backtrail.events.traits import Traits
-from backtrail.prompts.history import Item, Turn
+from backtrail.prompts.history import Item, Turn, condensed, gone_stale
+
+# In `State.unrecorded`: the files may have changed, but not by any action.
+OUTSIDE = -1
+
+_PAST_REQUESTS_KEPT = 8
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True):
@@ -38,10 +48,18 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     held: tuple[UserMessage | Notice, ...] = ()  # said in mid-turn, so shown after its results
     trail: "Chain[Item]" = None  # all since the user last spoke, for stuck detection
 
+    approvals: dict[int, ApprovalRequest | Approval] = {}  # of the open turn, by call
+
+    requests: tuple[UserMessage, ...] = ()  # the user's words that are not answered yet
+    past_requests: tuple[UserMessage, ...] = ()
+    summary: str = ""
+    tasks: tuple[dict[str, Any], ...] = ()
+    unrecorded: int | None = OUTSIDE  # the action whose changes no snapshot has yet
+
     steps: int = 0
     spend: Spend = Spend()
+    gauge: Gauge = Gauge()
     clock: Clock = Clock()
-    overflows: int = 0
     answer: str | None = None
     stopped: Stopped | None = None
 
@@ -53,6 +71,19 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     def latest(self) -> Item | None:
         return self.past[0] if self.past else None
 
+    @property
+    def plain_reply(self) -> Reply | None:
+        """The newest item, if it is a reply with no call."""
+        item = None if self.turn else self.latest
+        return item.reply if isinstance(item, Turn) and not item.actions else None
+
+    @property
+    def awaiting_approval(self) -> ApprovalRequest | None:
+        if not self.turn:
+            return None
+        open_ones = (a for i, a in self.approvals.items() if i not in self.turn.actions)
+        return next((a for a in open_ones if isinstance(a, ApprovalRequest)), None)
+
     def offers(self, tool: str) -> bool:
         return self.briefing is not None and any(t.name == tool for t in self.briefing.tools)
 
@@ -62,32 +93,59 @@ def fold(events: Iterable[Event]) -> State:
 
 
 def apply(state: State, event: Event) -> State:
-    state = replace(state, spend=account(state.spend, event), clock=tick(state.clock, event))
+    state = replace(
+        state,
+        spend=account(state.spend, event),
+        gauge=measure(state.gauge, event),
+        clock=tick(state.clock, event),
+    )
     match event:
+        case Reply():
+            return _with_turn(replace(state, steps=state.steps + 1, approvals={}), Turn(event))
+        case Action() if state.turn:
+            unrecorded = event.id if event.acts else state.unrecorded
+            return replace(state, turn=state.turn.started(event), unrecorded=unrecorded)
+        case Observation() if state.turn:
+            return _observe(state, state.turn.answered(event))
+        case Snapshot():
+            return replace(state, unrecorded=None)
+        case UserMessage():
+            return _hear(_new_request(_reopened(state), event), event)
+        case Notice():
+            return _hear(state, event)
+        case ApprovalRequest():
+            return replace(state, approvals=state.approvals | {event.index: event})
+        case Approval():
+            answered = {i: event for i, asked in state.approvals.items() if asked.id == event.cause}
+            return replace(_reopened(state), approvals=state.approvals | answered)
+        case Condensed():
+            past = extend(None, condensed(state.history, event))
+            return replace(state, past=past, summary=event.summary or state.summary)
         case Configured():
             return replace(state, settings=event.settings, traits=event.traits)
         case Briefing():
-            return replace(state, briefing=event)
-        case UserMessage():
-            return _hear(replace(state, trail=None, answer=None, stopped=None), event)
-        case Notice():
-            return _hear(state, event)
-        case Reply():
-            return _with_turn(replace(state, steps=state.steps + 1, overflows=0), Turn(event))
-        case Action() if state.turn:
-            return replace(state, turn=state.turn.started(event))
-        case Observation() if state.turn:
-            return _observe(state, state.turn.answered(event))
-        case ModelFailure(error="overflow"):
-            return replace(state, overflows=state.overflows + 1)
-        case Stopped(status="stuck"):
-            # Whoever resumes a stuck run wants it to try again, not to stop at once.
-            return replace(state, stopped=event, trail=None, overflows=0)
+            return replace(state, briefing=event, past=extend(None, gone_stale(state.history)))
         case Stopped():
-            return replace(state, stopped=event)
+            # Whoever resumes a stuck run wants it to try again, not to stop at once.
+            trail = None if event.status == "stuck" else state.trail
+            return replace(state, stopped=event, trail=trail)
         case Resumed() | Forked():
-            return replace(state, stopped=None)
+            return _reopened(state)
     return state
+
+
+def _reopened(state: State) -> State:
+    """The user may have changed files while the run stood still."""
+    unrecorded = OUTSIDE if state.unrecorded is None else state.unrecorded
+    return replace(state, stopped=None, unrecorded=unrecorded)
+
+
+def _new_request(state: State, message: UserMessage) -> State:
+    """A message after an answer starts a new task. One in mid-work adds to the present task."""
+    if state.answer is not None or state.plain_reply:
+        past = (*state.past_requests, *state.requests)[-_PAST_REQUESTS_KEPT:]
+        state = replace(state, requests=(), past_requests=past)
+    return replace(state, requests=(*state.requests, message), trail=None, answer=None)
 
 
 def _hear(state: State, message: UserMessage | Notice) -> State:
@@ -97,9 +155,13 @@ def _hear(state: State, message: UserMessage | Notice) -> State:
 
 
 def _observe(state: State, turn: Turn) -> State:
+    superseded = any(isinstance(message, UserMessage) for message in state.held)
     for action, result in turn.pairs():
-        if action.tool == "finish" and result.status == "ok" and not state.held:
-            state = replace(state, answer=str(action.arguments.get("message", "")))
+        match result.status, action.tool, action.arguments:
+            case "ok", "finish", arguments if not superseded:
+                state = replace(state, answer=str(arguments.get("message", "")))
+            case "ok", "task_tracker", _ if "tasks" in result.details:
+                state = replace(state, tasks=tuple(result.details["tasks"]))
     return _with_turn(state, turn)
 
 

@@ -46,8 +46,8 @@ class Streak(NamedTuple):
 
 def check_stuck(state: State) -> Advise | Stop | None:
     settings = state.settings.stuck
-    if state.overflows >= settings.stuck_overflows:
-        return overflow_stop(state)
+    if state.gauge.overflows >= settings.stuck_overflows:
+        return overflow_stop()
     if not settings.stuck_detection:
         return None
     streak = next((s for s in _streaks(state) if len(s.warned) >= s.threshold * s.period), None)
@@ -67,7 +67,7 @@ def check_stuck(state: State) -> Advise | Stop | None:
     return None
 
 
-def overflow_stop(state: State) -> Stop:
+def overflow_stop() -> Stop:
     return Stop(
         "stuck",
         "The provider keeps saying that the request overflows the model's context window, however "

@@ -71,6 +71,7 @@ class Briefing(Event, frozen=True, kw_only=True, tag="briefing"):
     system: str
     tools: tuple[ToolSchema, ...] = ()
     context: dict[str, str] = {}
+    summariser: str = ""
 
     prose = ("system", "context")
 
@@ -100,7 +101,10 @@ class Notice(Event, frozen=True, kw_only=True, tag="notice"):
 
 
 class ModelRequest(Event, frozen=True, kw_only=True, tag="model_request"):
-    """A call is about to be made. Until its usage or error follows, it counts at its reserve."""
+    """A call is about to be made. Until its usage or error follows, it counts at its reserve.
+
+    A request for a summary is built from the items that it `covers`, cut to `room` bytes.
+    """
 
     model: str
     hash: str
@@ -109,6 +113,8 @@ class ModelRequest(Event, frozen=True, kw_only=True, tag="model_request"):
     max_output: int | None = None
     reserved_tokens: int = 0
     reserved_cost: float | None = None
+    covers: tuple[int, ...] = ()
+    room: int = 0
 
 
 class ModelUsage(Event, frozen=True, kw_only=True, tag="usage"):
@@ -155,10 +161,12 @@ class ApprovalRequest(Event, frozen=True, kw_only=True, tag="approval_request"):
 
     cause: int
     index: int
+    tool: str
+    arguments: dict[str, Any]
     risk: Risk
     reason: str = ""
 
-    prose = ("reason",)
+    prose = ("arguments", "reason")
 
 
 class Approval(Event, frozen=True, kw_only=True, tag="approval"):
@@ -200,6 +208,22 @@ class Observation(Event, frozen=True, kw_only=True, tag="observation"):
     details: dict[str, Any] = {}
 
     prose = ("output", "note", "details")
+
+
+class Condensed(Event, frozen=True, kw_only=True, tag="condensed"):
+    """Changes what later requests show. Nothing leaves the log.
+
+    The messages and replies in `forgotten` give way to `text`, which includes any `summary`.
+    `shortened` gives new text to results and to past requests, by id.
+    """
+
+    method: str
+    forgotten: tuple[int, ...] = ()
+    text: str = ""
+    summary: str = ""
+    shortened: dict[int, str] = {}
+
+    prose = ("text", "summary", "shortened")
 
 
 class Snapshot(Event, frozen=True, kw_only=True, tag="snapshot"):

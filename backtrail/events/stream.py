@@ -28,16 +28,17 @@ class Progress(msgspec.Struct, frozen=True):
 
 Update = Event | Delta | Progress
 Subscriber = Callable[[Update], object]
+_Inbox = queue.SimpleQueue[Update | threading.Event | None]
 
 
 class Stream:
     """Each subscriber gets every update, in order, on a thread and a queue of its own."""
 
     def __init__(self) -> None:
-        self._feeds: list[tuple[queue.SimpleQueue[Update | None], threading.Thread]] = []
+        self._feeds: list[tuple[_Inbox, threading.Thread]] = []
 
     def subscribe(self, subscriber: Subscriber) -> None:
-        inbox: queue.SimpleQueue[Update | None] = queue.SimpleQueue()
+        inbox: _Inbox = queue.SimpleQueue()
         # A daemon, because a subscriber that never returns must not keep the process alive.
         thread = threading.Thread(target=_deliver, args=(inbox, subscriber), daemon=True)
         thread.start()
@@ -46,6 +47,13 @@ class Stream:
     def publish(self, update: Update) -> None:
         for inbox, _ in self._feeds:
             inbox.put(update)
+
+    def flush(self, patience: float = 5) -> None:
+        """Wait, for at most `patience` seconds, until subscribers have had every update so far."""
+        deadline = time.monotonic() + patience
+        for inbox, _ in self._feeds:
+            inbox.put(reached := threading.Event())
+            reached.wait(max(0, deadline - time.monotonic()))
 
     def close(self, patience: float = 5) -> None:
         """Give subscribers `patience` seconds to catch up, and drop what is left after that."""
@@ -59,15 +67,18 @@ class Stream:
                 _discard(inbox)
 
 
-def _deliver(inbox: "queue.SimpleQueue[Update | None]", subscriber: Subscriber) -> None:
+def _deliver(inbox: _Inbox, subscriber: Subscriber) -> None:
     while (update := inbox.get()) is not None:
+        if isinstance(update, threading.Event):
+            update.set()
+            continue
         try:
             subscriber(update)
         except Exception:
             logger.exception("A subscriber failed.")
 
 
-def _discard(inbox: "queue.SimpleQueue[Update | None]") -> None:
+def _discard(inbox: _Inbox) -> None:
     try:
         while True:
             inbox.get_nowait()

@@ -34,9 +34,9 @@ class ScriptedModel:
     async def send(self, request: Request, on_text: Callable[[str], None]) -> Response:
         await anyio.lowlevel.checkpoint()
         self.requests.append(request)
-        if request.step > len(self._replies):
+        if not 1 <= request.step <= len(self._replies):
             raise ModelError("bad_request", f"The script has no reply for step {request.step}.")
-        parts = self._replies[max(0, request.step - 1)]
+        parts = self._replies[request.step - 1]
         text = "".join(part for part in parts if isinstance(part, str))
         if text:
             on_text(text)

@@ -37,7 +37,12 @@ def brief(
         )
         for tool in tools
     )
-    return Briefing(system=templates.render("system.j2", **values), tools=schemas, context=context)
+    return Briefing(
+        system=templates.render("system.j2", **values),
+        tools=schemas,
+        context=context,
+        summariser=templates.render("summariser.j2"),
+    )
 
 
 def look_around(workspace: Path | None) -> dict[str, str]:

@@ -1,9 +1,11 @@
 """The conversation as the model is shown it."""
 
+from collections.abc import Iterable
+
 import msgspec
 from msgspec.structs import replace
 
-from backtrail.events.kinds import Action, Notice, Observation, Reply, UserMessage
+from backtrail.events.kinds import Action, Condensed, Notice, Observation, Reply, UserMessage
 
 
 class Turn(msgspec.Struct, frozen=True):
@@ -38,3 +40,38 @@ class Turn(msgspec.Struct, frozen=True):
 
 
 Item = Turn | UserMessage | Notice
+
+# The topic of the notice that stands in for what was forgotten.
+STAND_IN = "condensed"
+
+
+def condensed(history: list[Item], change: Condensed) -> list[Item]:
+    forgotten = set(change.forgotten)
+    last = next((item.id for item in reversed(history) if item.id in forgotten), None)
+    result: list[Item] = []
+    changed = False
+    for item in history:
+        if item.id not in forgotten:
+            short = _shortened(item, change.shortened)
+            result += gone_stale([short]) if changed else [short]
+            changed = changed or short is not item
+            continue
+        changed = True
+        if item.id == last and change.text:
+            result.append(Notice(id=change.id, topic=STAND_IN, text=change.text))
+    return result
+
+
+def gone_stale(history: Iterable[Item]) -> list[Item]:
+    return [replace(item, stale=True) if isinstance(item, Turn) else item for item in history]
+
+
+def _shortened(item: Item, texts: dict[int, str]) -> Item:
+    if not isinstance(item, Turn):
+        return Notice(id=item.id, topic="past", text=texts[item.id]) if item.id in texts else item
+    results = {
+        index: replace(result, output=texts[result.id], images=())
+        for index, result in item.results.items()
+        if result.id in texts
+    }
+    return replace(item, results=item.results | results) if results else item

@@ -14,7 +14,7 @@ from backtrail.llm.scripted import ScriptedModel, call
 from backtrail.prompts.briefing import brief, look_around
 from backtrail.prompts.library import built_in
 from backtrail.tools.files import EDITOR
-from backtrail.tools.mental import FINISH, THINK
+from backtrail.tools.mental import FINISH, THINK, task_tracker
 from backtrail.tools.outcome import Outcome
 from backtrail.tools.shell import BASH
 
@@ -38,6 +38,7 @@ def play(replies, perform=echo, *, run_dir=None, message=None, **changes):
 
     model = replies if isinstance(replies, ScriptedModel) else ScriptedModel(replies)
     tools = [*(replace(tool, handler=handler) for tool in (BASH, EDITOR)), THINK, FINISH]
+    tools.append(task_tracker(lambda: run.state.tasks))
     with EventLog(run_dir or new_run_dir()) as log:
         run = Run(log, Stream())
         settings = change(run.state.settings, changes)

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from backtrail.events.settings.control import AgentSettings, Limits, StuckSettings
+from backtrail.events.settings.control import AgentSettings, ContextSettings, Limits, StuckSettings
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.settings.sandbox import SandboxSettings
 from backtrail.events.settings.snapshots import SnapshotSettings
@@ -13,5 +13,6 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     runtime: SandboxSettings = SandboxSettings()
     limits: Limits = Limits()
     agent: AgentSettings = AgentSettings()
+    context: ContextSettings = ContextSettings()
     stuck: StuckSettings = StuckSettings()
     recording: SnapshotSettings = SnapshotSettings()

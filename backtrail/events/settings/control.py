@@ -1,6 +1,6 @@
 """What the controller allows, and when it steps in."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -15,6 +15,24 @@ class Limits(Group, frozen=True, kw_only=True):
     max_cost: Annotated[Dollars | None, about("Never spend more than this.", "DOLLARS")] = None
     max_tokens: Annotated[Count | None, about("Never use more tokens than this.", "N")] = None
     max_time: Annotated[Seconds | None, about("Stop after working this long.", "SECONDS")] = None
+
+
+class ContextSettings(Group, frozen=True, kw_only=True):
+    condenser: Annotated[
+        tuple[Literal["mask", "summary", "drop", "none"], ...],
+        about("How to shorten a history that outgrows the window.", "mask|summary|drop|none,..."),
+    ] = ("mask", "summary")
+    condense_after: Annotated[
+        Annotated[int, Meta(ge=4)] | None,
+        about("Also condense a history of more steps and messages than this.", "N"),
+    ] = None
+    summary_model: Annotated[str | None, about("A cheaper model for summaries.", "NAME")] = None
+    keep_first: Annotated[
+        Annotated[int, Meta(ge=0)], about("Leading entries that a summary spares.", flag=False)
+    ] = 2
+    min_output: Annotated[
+        Count, about("Condense rather than allow a reply fewer tokens than this.", flag=False)
+    ] = 4096
 
 
 class StuckSettings(Group, frozen=True, kw_only=True):
@@ -35,4 +53,6 @@ class AgentSettings(Group, frozen=True, kw_only=True):
     tools: Annotated[
         tuple[str, ...] | None, about("The built-in tools to offer (default: all).", "NAME,...")
     ] = None
+    copy: Annotated[bool, about("Work on a private copy of the workspace.")] = False
+    confirm: Annotated[bool, about("Wait for approval of actions of high or unknown risk.")] = False
     instructions: Annotated[str | None, about("Added to the system prompt.", "TEXT")] = None

@@ -1,0 +1,27 @@
+"""Images that go with a user's message."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from backtrail.events.blobs import Blobs
+from backtrail.events.errors import UsageError
+from backtrail.events.files import read_bytes
+from backtrail.events.images import MAX_IMAGE_BYTES, store_image
+from backtrail.events.values import Image
+
+Attachment = str | os.PathLike[str] | bytes
+
+
+def store_attachments(blobs: Blobs, attachments: Iterable[Attachment]) -> tuple[Image, ...]:
+    return tuple(_store(blobs, attachment) for attachment in attachments)
+
+
+def _store(blobs: Blobs, attachment: Attachment) -> Image:
+    if isinstance(attachment, bytes):
+        name, data = "The attachment", attachment
+    else:
+        name, data = os.fspath(attachment), read_bytes(Path(attachment), MAX_IMAGE_BYTES)
+    if image := store_image(blobs, data):
+        return image
+    raise UsageError(f"{name} is not a PNG, JPEG, GIF or WebP image of at most 3.75 MB.")

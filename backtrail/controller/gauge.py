@@ -1,0 +1,78 @@
+"""What the provider has taught the run about sizes, as a fold: so nothing is ever tokenised."""
+
+import msgspec
+from msgspec.structs import replace
+
+from backtrail.events.kinds import (
+    Briefing,
+    Condensed,
+    Configured,
+    Event,
+    ModelFailure,
+    ModelRequest,
+    ModelUsage,
+    Reply,
+    Stopped,
+)
+from backtrail.events.values import Tokens
+
+# Tokens per byte of request. Prose and code come to about a quarter; new text is taken at a third.
+_SPARSE, _DENSE = 1 / 4, 1 / 3
+
+
+class Gauge(msgspec.Struct, frozen=True, kw_only=True):
+    model: tuple[str, int | None] = ("", None)  # the name and window that all this was learnt under
+    call: ModelRequest | None = None  # the newest
+
+    size: int = 0  # of the newest step that the provider measured
+    tokens: Tokens = Tokens()  # and what it found
+    extends: bool = False  # the next request begins with that one
+    overrun: float = 0  # the newest call's cost, if that was more than its reserve
+
+    window: int | None = None  # learnt from overflows
+    overflows: int = 0  # since the last reply
+    must_shrink: bool = False
+
+    @property
+    def density(self) -> float:
+        # No tokeniser makes more tokens than bytes, so such a figure says nothing about the text.
+        if not 0 < self.tokens.input <= self.size:
+            return _DENSE
+        return max(_SPARSE, self.tokens.input / self.size)
+
+    def estimate(self, size: int) -> int:
+        """The likely number of tokens in a request of `size` bytes."""
+        known = min(size, self.size) if self.extends else 0
+        return int(known * self.density + (size - known) * max(self.density, _DENSE))
+
+
+def measure(gauge: Gauge, event: Event) -> Gauge:
+    call = gauge.call if gauge.call and gauge.call.purpose == "step" else None
+    match event:
+        case ModelRequest():
+            return replace(gauge, call=event)
+        case ModelUsage(estimated=False) if call:
+            cost = event.cost or 0
+            overrun = cost if cost > (call.reserved_cost or 0) else 0
+            return replace(
+                gauge, size=call.size, tokens=event.tokens, extends=True, overrun=overrun
+            )
+        case Reply() if gauge.overflows or gauge.must_shrink:
+            return replace(gauge, overflows=0, must_shrink=False)
+        case Stopped():
+            return replace(gauge, overflows=0)
+        case ModelFailure(error="overflow") if call:
+            # The prompt and its allowance did not fit together, so the window is less than that.
+            guess = gauge.estimate(call.size) + (call.max_output or 0) // 4
+            too_much = gauge.estimate(call.size) + (call.max_output or 0)
+            window = event.window if event.window and event.window < too_much else guess
+            return replace(gauge, window=window, overflows=gauge.overflows + 1, must_shrink=True)
+        case Condensed():
+            return replace(gauge, extends=False, must_shrink=False)
+        case Briefing():
+            return replace(gauge, extends=False)
+        case Configured(traits=traits) if (traits.model, traits.window) != gauge.model:
+            return Gauge(model=(traits.model, traits.window))
+        case Configured():
+            return replace(gauge, extends=False, overrun=0)
+    return gauge

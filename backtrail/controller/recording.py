@@ -1,0 +1,22 @@
+"""Snapshots the workspace, whenever something may have changed it since the last one."""
+
+import anyio
+
+from backtrail.controller.moves import Stop
+from backtrail.controller.run import Run
+from backtrail.controller.state import OUTSIDE
+from backtrail.events.errors import BacktrailError
+from backtrail.events.kinds import Snapshot
+
+
+async def record_files(run: Run) -> Stop | None:
+    """A Stop if the snapshot cannot be taken: acting without it would lose a step's files."""
+    cause = run.state.unrecorded
+    if cause is None or run.parts.snapshot is None:
+        return None
+    try:
+        tree = await anyio.to_thread.run_sync(run.parts.snapshot)
+    except BacktrailError as error:
+        return Stop("failed", str(error))
+    run.record(Snapshot(tree=tree, cause=None if cause == OUTSIDE else cause), durable=False)
+    return None

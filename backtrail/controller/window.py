@@ -1,0 +1,31 @@
+"""How a request fits the model's context window."""
+
+import math
+
+from backtrail.controller.state import State
+
+
+def window(state: State) -> float:
+    return min(state.traits.window or math.inf, state.gauge.window or math.inf)
+
+
+def usual_output(state: State) -> int:
+    return min(
+        state.settings.llm.max_output, state.traits.max_output or state.settings.llm.max_output
+    )
+
+
+def least_output(state: State) -> int:
+    """The output allowance below which the history is condensed instead."""
+    share = max(1, window(state) / 8)
+    return int(min(state.settings.context.min_output, usual_output(state), share))
+
+
+def output_room(state: State, size: int) -> int:
+    """The allowance for a request of `size` bytes: the usual one, clamped to the room left."""
+    return int(min(usual_output(state), window(state) - state.gauge.estimate(size)))
+
+
+def bytes_that_fit(state: State) -> float:
+    """How large a request can be after a condensation, when all of it counts as new text."""
+    return (window(state) - least_output(state)) / max(state.gauge.density, 1 / 3)
