@@ -122,9 +122,8 @@ def tree_at(timeline: Sequence[Step], number: int | None = None) -> str:
 
 def first_tree(timeline: Sequence[Step]) -> str:
     """The earliest recorded state of the workspace, which patches start from."""
-    return next(filter(None, (step.before or step.tree for step in timeline)), "") or tree_at(
-        timeline
-    )
+    recorded = (step.before or step.tree for step in timeline if step.tree)
+    return next(recorded, None) or tree_at(timeline)
 
 
 def workspaces(events: Sequence[Event]) -> list[Path]:

@@ -39,7 +39,7 @@ def differences(store: Store, before: str, after: str) -> list[Difference]:
 
 
 def changes(store: Store, before: str, after: str) -> list[Change]:
-    return [_count(store, difference) for difference in differences(store, before, after)]
+    return [summarise(store, difference) for difference in differences(store, before, after)]
 
 
 def _compare(
@@ -63,7 +63,7 @@ def _compare(
         yield Difference(path, was, now)
 
 
-def _count(store: Store, difference: Difference) -> Change:
+def summarise(store: Store, difference: Difference) -> Change:
     path, old, new = difference
     change = Change(printable(path), "modified" if old and new else "added" if new else "deleted")
     if not difference.recorded:

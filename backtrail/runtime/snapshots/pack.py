@@ -46,6 +46,10 @@ class Pack:
         self._end = 0
         self._lock = threading.Lock()
 
+    def __contains__(self, name: bytes) -> bool:
+        """Whether the part that has been read so far has a record of `name`."""
+        return name in self._places
+
     def get(self, name: bytes) -> bytes:
         with self._lock:
             data = self._read(name)

@@ -23,11 +23,14 @@ class Extent(NamedTuple):
 
 
 class Store:
-    """A `tree` is the id in a Snapshot event. Threads may share a store, even of a live run."""
+    """The snapshots of a run, even a live one, or of several, to compare them.
 
-    def __init__(self, run_dir: Path) -> None:
-        self._pack = pack = Pack(run_dir)
-        self._directory = functools.lru_cache(4096)(lambda name: trees.decode(pack.get(name)))
+    A `tree` is the id in a Snapshot event. Threads may share a store.
+    """
+
+    def __init__(self, run_dir: Path, *others: Path) -> None:
+        self._packs = [Pack(path) for path in (run_dir, *others)]
+        self._directory = functools.lru_cache(4096)(lambda name: trees.decode(self._get(name)))
         self._extents: dict[bytes, Extent] = {}
         self._fingerprints: dict[bytes, bytes] = {}
 
@@ -66,7 +69,7 @@ class Store:
     def pieces(self, entry: Entry) -> Iterator[bytes]:
         left = entry.size
         for name in self._piece_ids(entry):
-            piece = self._pack.get(name)
+            piece = self._get(name)
             left -= len(piece)
             if left < 0:
                 break
@@ -106,7 +109,7 @@ class Store:
             try:
                 for name in self._objects(roots, set()):
                     if not target.has(name):
-                        target.put(self._pack.get(name))
+                        target.put(self._get(name))
                 target.commit()
             finally:
                 target.abandon()
@@ -116,7 +119,15 @@ class Store:
     def verify(self, wanted: Iterable[str]) -> None:
         """Read all that these snapshots name. Raises SnapshotDamagedError at the first fault."""
         for name in self._objects(map(self.root, dict.fromkeys(wanted)), set()):
-            self._pack.get(name)
+            self._get(name)
+
+    def _get(self, name: bytes) -> bytes:
+        for pack in sorted(self._packs, key=lambda pack: name not in pack):
+            try:
+                return pack.get(name)
+            except SnapshotDamagedError as error:
+                failure = error
+        raise failure
 
     def _objects(self, entries: Iterable[Entry], seen: set[Entry]) -> Iterator[bytes]:
         for entry in entries:
@@ -132,7 +143,7 @@ class Store:
     def _piece_ids(self, entry: Entry) -> list[bytes]:
         if entry.size <= PIECE:
             return [entry.id]
-        ids = self._pack.get(entry.id)
+        ids = self._get(entry.id)
         return [ids[at : at + 32] for at in range(0, len(ids), 32)]
 
     def _fingerprint(self, directory: Entry) -> bytes:

@@ -1,0 +1,141 @@
+"""`patch` and `checkout`, and the summary of changed files that ends a run."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+from rich.text import Text
+
+from backtrail.cli.flags import json_flag
+from backtrail.cli.output import Terminal, count, print_json
+from backtrail.cli.safe import safe
+from backtrail.events.errors import BacktrailError
+from backtrail.events.kinds import Event
+from backtrail.events.reader import LogReader
+from backtrail.events.store import find_run
+from backtrail.replay import timeline
+from backtrail.runtime.snapshots.changes import Change, differences, summarise
+from backtrail.runtime.snapshots.patches import file_patch
+from backtrail.runtime.snapshots.restoring import checkout
+from backtrail.runtime.snapshots.store import Store
+from backtrail.runtime.snapshots.trees import printable
+
+_MOST_LISTED = 15
+_PATCH_STYLES = {"+": "green", "-": "red", "@": "cyan", "d": "bold"}
+
+step_flag = click.option("--step", type=int, metavar="N", help="After step N (default: the last).")
+
+
+@click.command("patch")
+@click.argument("run")
+@step_flag
+@click.option("--from", "start", type=int, metavar="N", help="Since step N (default: the start).")
+@json_flag
+def patch_command(run: str, step: int | None, start: int | None, as_json: bool) -> None:
+    """Print RUN's changes as a patch for `git apply`."""
+    store, events = open_run(run, step)
+    steps = timeline.steps(events)
+    after = timeline.tree_at(steps, step)
+    before = timeline.first_tree(steps) if start is None else timeline.tree_at(steps, start)
+    found = differences(store, before, after)
+    omitted = [printable(difference.path) for difference in found if not difference.recorded]
+    if omitted:
+        _remark(f"Too large or unreadable, and so not in the patch: {_some(omitted)}")
+    patch = b"".join(file_patch(store, difference, utf8=as_json) for difference in found)
+    if as_json:
+        files = [summarise(store, difference) for difference in found]
+        number = timeline.step_at(steps, step).number
+        print_json({"step": number, "files": files, "omitted": omitted, "patch": patch.decode()})
+    elif sys.stdout.isatty():
+        terminal = Terminal()
+        with terminal:
+            for line in safe(patch.decode(errors="backslashreplace")).splitlines():
+                terminal.print(line, style=_PATCH_STYLES.get(line[:1]))
+    else:
+        sys.stdout.buffer.write(patch)
+
+
+@click.command("checkout")
+@click.argument("run")
+@click.argument("directory", metavar="DIR", type=Path)
+@step_flag
+@click.option("--ignored", is_flag=True, help="Also copy what was left out, as it is now.")
+@json_flag
+def checkout_command(
+    run: str, directory: Path, step: int | None, ignored: bool, as_json: bool
+) -> None:
+    """Write RUN's files and git history, as they were after a step, into a new DIR."""
+    store, events = open_run(run, step)
+    steps = timeline.steps(events)
+    tree, number = timeline.tree_at(steps, step), timeline.step_at(steps, step).number
+    left_out = checkout(store, tree, directory, timeline.workspaces(events) if ignored else ())
+    place = printable(str(directory.absolute()))
+    if as_json:
+        print_json({"step": number, "tree": tree, "directory": place, "left_out": left_out})
+        return
+    Terminal().print(safe(f"The files after step {number} are in {place}"))
+    if left_out:
+        why = "No longer in the workspace" if ignored else "Left out (--ignored copies them)"
+        _remark(f"{why}: {_some(left_out)}")
+
+
+def open_run(run: str, step: int | None) -> tuple[Store, list[Event]]:
+    """A run's snapshots and events. The steps before any damage to its log can still be read."""
+    run_dir = find_run(run)
+    reader = LogReader(run_dir)
+    events = reader.read()
+    steps = timeline.steps(events)
+    if reader.damage and (step is None or step >= len(steps) or not steps[step].exact):
+        raise reader.damage
+    asked = timeline.step_at(steps, step)
+    if asked.tree and not asked.exact:
+        _remark(f"The last action of step {asked.number} has no snapshot, so its work is missing.")
+    return Store(run_dir), events
+
+
+def print_changes(terminal: Terminal, run_dir: Path, events: Sequence[Event]) -> None:
+    """List the files that differ from the run's start. Prints nothing if none does."""
+    steps = timeline.steps(events)
+    if steps[-1].tree is None:
+        return
+    store = Store(run_dir)
+    try:
+        found = differences(store, timeline.first_tree(steps), steps[-1].tree)
+        listed = [summarise(store, difference) for difference in found[:_MOST_LISTED]]
+    except BacktrailError as error:
+        # The run's own outcome and exit status matter more than this list.
+        terminal.print(safe(f"Cannot list the changed files. {error}"), style="yellow")
+        return
+    if not found:
+        return
+    heading = f"{count(len(found), 'file')} changed. To see how: backtrail patch {run_dir.name}"
+    terminal.print(safe(heading))
+    width = min(60, max(len(_one_line(change.path)) for change in listed))
+    for change in listed:
+        terminal.print(_row(change, width))
+    if len(found) > len(listed):
+        terminal.print(f"  and {len(found) - len(listed):,} more", style="dim")
+
+
+def _row(change: Change, width: int) -> Text:
+    row = Text(f"  {change.kind:8}  {_one_line(change.path):{width}} ")
+    if change.added:
+        row.append(f" +{change.added:,}", "green")
+    if change.removed:
+        row.append(f" -{change.removed:,}", "red")
+    row.rstrip()
+    return row
+
+
+def _one_line(path: str) -> str:
+    return safe(path.replace("\n", "\\n").replace("\t", "\\t"))
+
+
+def _some(paths: list[str]) -> str:
+    more = f" and {len(paths) - 5:,} more" if len(paths) > 5 else ""
+    return ", ".join(map(_one_line, paths[:5])) + more
+
+
+def _remark(text: str) -> None:
+    Terminal(stderr=True).print(text, style="yellow")

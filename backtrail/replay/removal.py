@@ -1,0 +1,79 @@
+"""Removing a run, and nothing that is the user's."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from backtrail.events import codec
+from backtrail.events.blobs import Blobs
+from backtrail.events.errors import BacktrailError, LogBusyError, UsageError
+from backtrail.events.kinds import Started
+from backtrail.events.reader import LOG_NAME, LogReader, is_live
+from backtrail.events.store import all_runs, home
+from backtrail.events.summary import PARENT_NAME
+from backtrail.replay.timeline import workspaces
+from backtrail.runtime.snapshots.handles import remove_tree
+from backtrail.runtime.snapshots.pack import PACK_NAME
+
+
+def check_removable(run_dir: Path) -> None:
+    if is_live(run_dir):
+        raise LogBusyError(f"Run {run_dir.name} is still running. Stop it first.")
+    if not _in_home(run_dir):
+        with (run_dir / LOG_NAME).open("rb") as log:
+            if not isinstance(codec.decode_unchecked(log.readline(2**16)), Started):
+                raise UsageError(f"{run_dir / LOG_NAME} is not the log of a run.")
+    if os.path.isdir(run_dir / "workspace"):
+        for other in filter(is_live, all_runs()):
+            used = workspaces(LogReader(other).read())[:1]
+            if used and used[0].resolve().is_relative_to(run_dir.resolve()):
+                raise LogBusyError(f"Run {other.name} is working in {used[0]}. Stop it first.")
+
+
+def remove_run(run_dir: Path) -> None:
+    """The log goes last, so that a removal which fails can be seen, and tried again."""
+    check_removable(run_dir)
+    try:
+        with _locked(run_dir):
+            for path in _own_files(run_dir):
+                remove_tree(path)
+            (run_dir / LOG_NAME).unlink()
+        if run_dir.is_symlink():
+            run_dir.unlink()
+        elif not any(run_dir.iterdir()):
+            run_dir.rmdir()
+    except OSError as error:
+        raise BacktrailError(
+            f"Cannot remove all of {run_dir}: {error.strerror} ({error.filename!r})."
+        ) from None
+
+
+def _own_files(run_dir: Path) -> list[Path]:
+    """A run that was named by its path may share its directory with anything."""
+    if _in_home(run_dir):
+        return [path for path in run_dir.iterdir() if path.name != LOG_NAME]
+    known = [Blobs(run_dir).directory, run_dir / PACK_NAME, run_dir / PARENT_NAME]
+    if run_dir.resolve().parent.name == "runs":
+        known.append(run_dir / "workspace")
+    return list(filter(os.path.lexists, known))
+
+
+def _in_home(run_dir: Path) -> bool:
+    return run_dir.resolve().parent == (home() / "runs").resolve()
+
+
+@contextlib.contextmanager
+def _locked(run_dir: Path) -> Iterator[None]:
+    """Keeps a `resume` out. EventLog would do, but it refuses a damaged log, and those go too."""
+    with (run_dir / LOG_NAME).open("rb") as log:
+        for _ in range(20):
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.005)
+        else:
+            raise LogBusyError(f"Run {run_dir.name} is still running. Stop it first.")
+        yield
