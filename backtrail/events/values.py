@@ -18,13 +18,17 @@ class Value(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Call(Value, frozen=True, kw_only=True):
-    """A tool call as the model wrote it. `arguments` is JSON text, and may be broken."""
+    """A tool call as the model wrote it. `arguments` is JSON text, and may be broken.
+
+    A call written as text that could not be read has a `flaw`, and that text as its `arguments`.
+    """
 
     name: str
     arguments: str
     id: str = ""
     carry: dict[str, Any] = {}
     cut_off: bool = False
+    flaw: str = ""
 
 
 class Image(Value, frozen=True, kw_only=True):

@@ -5,9 +5,14 @@ from typing import Any
 
 import msgspec
 
+from backtrail.events.cleaning import valid_unicode
 from backtrail.events.values import Call, Risk
+from backtrail.tools.converting import convert, properties_of
+from backtrail.tools.decoding import RefusalError, check_depth, decode
+from backtrail.tools.names import checksum, find_name, valid_name
 from backtrail.tools.outcome import Note, note
 from backtrail.tools.spec import Tool
+from backtrail.tools.validating import unknown_names, validate
 
 RISK_FIELD = "security_risk"
 _RISKS: dict[str, Risk] = {"LOW": "LOW", "MEDIUM": "MEDIUM", "HIGH": "HIGH"}
@@ -24,29 +29,60 @@ class Checked(msgspec.Struct, frozen=True, kw_only=True):
 
 def offered_parameters(tool: Tool) -> dict[str, Any]:
     """The tool's schema as the model sees it."""
-    if not tool.acts:
+    properties = properties_of(tool.parameters)
+    if not tool.acts or RISK_FIELD in properties:
         return tool.parameters
     risk = {"type": "string", "enum": list(_RISKS)}
-    return tool.parameters | {
-        "properties": tool.parameters.get("properties", {}) | {RISK_FIELD: risk}
-    }
+    return tool.parameters | {"properties": properties | {RISK_FIELD: risk}}
 
 
 def check_call(call: Call, tools: Mapping[str, Tool]) -> Checked:
+    """Never raises, whatever the call holds."""
+    name = find_name(call.name, tools)
+    problem = None
+    if name is None and not (call.cut_off or call.flaw):
+        problem = note("calls.unknown_tool", name=valid_unicode(call.name), known=list(tools))
+    try:
+        arguments = _read(call)
+    except RefusalError as refusal:
+        # The text itself cannot go back to a provider. Its checksum keeps a model that tries
+        # different things from looking as if it repeated itself.
+        return Checked(
+            tool=name or valid_name(call.name),
+            arguments={"_unread": checksum(call.arguments)},
+            problem=problem if problem and call.name else refusal.note,
+        )
+    if name is None:
+        return Checked(tool=valid_name(call.name), arguments=arguments, problem=problem)
+    return _check(arguments, tools[name])
+
+
+def _read(call: Call) -> dict[str, Any]:
     if call.cut_off:
-        return Checked(tool=call.name, problem=note("calls.cut_off"))
-    if not (tool := tools.get(call.name)):
-        problem = note("calls.unknown_tool", name=call.name, known=list(tools))
-        return Checked(tool=call.name, problem=problem)
+        raise RefusalError("cut_off")
+    if call.flaw:
+        raise RefusalError("unreadable", flaw=call.flaw, is_json=call.arguments.startswith("<json"))
+    value = decode(call.arguments.strip() or "{}")
+    if isinstance(value, str) and value.lstrip().startswith("{"):  # It was encoded twice.
+        value = decode(value)
+    match value:
+        case None | "" | []:
+            return {}
+        case dict(arguments) | [dict(arguments)]:
+            return arguments
+    raise RefusalError("not_an_object")
+
+
+def _check(written: dict[str, Any], tool: Tool) -> Checked:
+    risk = _RISKS.get(str(written.get(RISK_FIELD)).strip().upper(), "UNKNOWN")
+    surplus = {name for name in unknown_names(written, tool) if written[name] is None}
+    if RISK_FIELD not in properties_of(tool.parameters):
+        surplus.add(RISK_FIELD)
+    written = {name: value for name, value in written.items() if name not in surplus}
+    arguments = convert(written, tool.parameters, tool.parameters)
     try:
-        arguments = msgspec.json.decode(call.arguments or "{}", type=dict[str, Any])
-    except ValueError as error:
-        return Checked(tool=tool.name, problem=note("calls.invalid", problem=str(error)))
-    risk = _RISKS.get(str(arguments.pop(RISK_FIELD, "")).upper(), "UNKNOWN")
-    try:
-        if tool.arguments_type:
-            msgspec.convert(arguments, tool.arguments_type)
-    except msgspec.ValidationError as error:
-        problem = note("calls.invalid", problem=str(error))
-        return Checked(tool=tool.name, arguments=arguments, risk=risk, problem=problem)
+        check_depth(arguments)
+        validate(arguments, tool)
+    except RefusalError as refusal:
+        return Checked(tool=tool.name, arguments=written, risk=risk, problem=refusal.note)
     return Checked(tool=tool.name, arguments=arguments, risk=risk)

@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 
 from backtrail.events.settings.model import ToolFormat
+from backtrail.llm.text_calls.found import RESULT_TAG
 from backtrail.llm.wire import Message
 
 Content = str | list[dict[str, Any]]
 
-RESULT_TAG = "<tool_result"
 _MARKUP = re.compile(r"</?(?:function|parameter)|<!\[CDATA\[|\A\r?\n")
 _LOOKS_LIKE_JSON = re.compile(r'\s*(?:[\[{"]|(?:true|false|null|-?\d[\d.eE+-]*)\s*\Z)')
 
