@@ -138,7 +138,7 @@ def _in_workspace(path: str, events: Sequence[Event]) -> str:
     """Take a path as the model wrote it, as the host names it, or from the workspace's root."""
     given = PurePosixPath(posixpath.normpath(path))
     inside = [e.workdir for e in events if isinstance(e, SandboxStarted) and e.workdir]
-    for root in (*timeline.workspaces(events), *inside):
+    for root in [*map(str, timeline.workspaces(events)), *inside]:
         if given.is_relative_to(root):
             given = given.relative_to(root)
             break

@@ -113,7 +113,7 @@ def detach(root: Path, checkout: Path, sources: list[Path]) -> None:
     root = root.resolve()
     dot_git = root / checkout / ".git"
     target = gitfiles.pointed_at(root / checkout)
-    if target and not target.is_relative_to(root):
+    if target and _is_outside(target, root):
         dot_git.unlink()
         found = (gitfiles.git_directory(source / checkout) for source in sources)
         if git_dir := next(filter(None, found), None):
@@ -142,17 +142,28 @@ def _copy_repository(git_dir: Path, dot_git: Path) -> None:
 
 
 def _forget_outside(dot_git: Path, root: Path) -> None:
+    for part in list(dot_git.iterdir()):
+        if part.name != "hooks" and _is_outside(Path(os.path.realpath(part)), root):
+            part.unlink()
+    common = handles.read_regular(dot_git / "commondir")
+    if common and _is_outside(gitfiles.resolve(dot_git, common), root):
+        (dot_git / "commondir").unlink()
     config = handles.read_regular(dot_git / "config")
     setting = gitfiles.WORKTREE_SETTING.search(config)
-    if setting and not gitfiles.resolve(dot_git, setting[1]).is_relative_to(root):
+    if setting and _is_outside(gitfiles.resolve(dot_git, setting[1]), root):
         _rewrite(dot_git / "config", gitfiles.WORKTREE_SETTING.sub(b"", config))
     # `git worktree remove` and `repair` act on the directories that these records name.
     worktrees = dot_git / "worktrees"
     if worktrees.is_dir() and not worktrees.is_symlink():
         for record in list(worktrees.iterdir()):
             named = gitfiles.resolve(record, handles.read_regular(record / "gitdir"))
-            if not named.is_relative_to(root):
+            if _is_outside(named, root):
                 handles.remove_tree(record)
+
+
+def _is_outside(path: Path, root: Path) -> bool:
+    """A path that the host lacks is harmless, and may be one that a sandbox has."""
+    return not path.is_relative_to(root) and os.path.exists(path)
 
 
 def _point_inside(link: Path, source: Path, to: Path) -> None:
