@@ -1,31 +1,94 @@
-"""Fills in the sandbox's settings, and starts the back end that they name."""
+"""Checks the sandbox's settings, and fills in those that depend on the machine."""
 
 import os
-from collections.abc import Callable
-from pathlib import Path
+import re
+import sys
 
-import anyio
 from msgspec.structs import replace
 
 from backtrail.events.errors import SetupError, UsageError
-from backtrail.events.kinds import SandboxStarted
 from backtrail.events.settings.sandbox import SandboxSettings
-from backtrail.runtime.sandbox import Sandbox
+from backtrail.llm.connect import key_variables
+from backtrail.runtime.sandboxes.limits import memory_bytes
+from backtrail.runtime.sandboxes.local import local_workdir
+from backtrail.runtime.sandboxes.mounts import inner_path, parse_mount
+from backtrail.sandbox_image.choice import default_image
+
+# A setting that a back end cannot honour is refused, since the user may be relying on it.
+_DOCKER_ONLY = ("image", "publish", "user", "platform", "cpus", "container_runtime")
+_UNSUPPORTED = {
+    "docker": (),
+    "bubblewrap": _DOCKER_ONLY,
+    "local": (*_DOCKER_ONLY, "mount", "read_only", "memory", "max_processes"),
+}
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_SHORTEST_KEY = 12
 
 
 def resolve(settings: SandboxSettings) -> SandboxSettings:
     """Settle every default that depends on where we are, so that the log holds what was used."""
-    workspace = Path(settings.workspace or ".").expanduser().resolve()
-    if not workspace.is_dir():
+    workspace = os.path.realpath(os.path.expanduser(settings.workspace or "."))
+    if not os.path.isdir(workspace):
         raise UsageError(
             f"The workspace {workspace} is not a directory. Name one with --workspace."
         )
-    return replace(
+    workdir = inner_path(settings.workdir or "/workspace", f"--workdir {settings.workdir}")
+    if settings.sandbox == "local":
+        workdir = local_workdir(workspace, settings.workdir)
+    settings = replace(
         settings,
-        workspace=str(workspace),
-        workdir=settings.workdir or "/workspace",
-        image=settings.image or "host",
+        workspace=workspace,
+        workdir=workdir,
+        image=_image(settings),
+        mount=tuple(dict.fromkeys(str(parse_mount(text)) for text in settings.mount)),
+        publish=tuple(dict.fromkeys(settings.publish)),
     )
+    _check_support(settings)
+    _check_variables(settings)
+    memory_bytes(settings)
+    targets = [workdir, *(parse_mount(text).target for text in settings.mount)]
+    if twice := [target for target in targets if targets.count(target) > 1]:
+        raise UsageError(f"--mount: two directories cannot both be at {twice[0]}.")
+    return settings
+
+
+def _image(settings: SandboxSettings) -> str | None:
+    if settings.sandbox != "docker":
+        return None if settings.image == "host" else settings.image
+    if settings.image == "host" and sys.platform != "linux":
+        raise UsageError("--image host needs Linux. Leave it out, and run: backtrail image build")
+    return settings.image or default_image()
+
+
+def _check_support(settings: SandboxSettings) -> None:
+    plain = SandboxSettings()
+    for name in _UNSUPPORTED[settings.sandbox]:
+        if getattr(settings, name) != getattr(plain, name):
+            remedy = "Give --image host" if name == "image" else "Leave it out"
+            raise UsageError(
+                f"--{name.replace('_', '-')} does not work with --sandbox {settings.sandbox}. "
+                f"{remedy}, or use --sandbox docker."
+            )
+
+
+def _check_variables(settings: SandboxSettings) -> None:
+    key_names = {*key_variables().values(), "BACKTRAIL_API_KEY"}
+    keys = {
+        name: key for name in key_names if len(key := os.environ.get(name, "")) >= _SHORTEST_KEY
+    }
+    given = [("--env", name, value) for name, value in settings.env.items()]
+    given += [("--secret", name, os.environ.get(name, "")) for name in settings.secret]
+    for flag, name, value in given:
+        if not _NAME.fullmatch(name):
+            # What was typed may be the secret itself, so it is not repeated.
+            raise UsageError(f"{flag} takes a variable's name: letters, digits and underscores.")
+        if "\0" in value:
+            raise UsageError(f"{flag} {name}: a variable cannot hold a NUL character.")
+        if name in key_names or any(key in value for key in keys.values()):
+            raise UsageError(
+                f"{flag} {name}: a model provider's key never enters a sandbox. "
+                "If commands need one, give them a separate key under another name."
+            )
 
 
 def secret_values(settings: SandboxSettings) -> dict[str, str]:
@@ -33,13 +96,3 @@ def secret_values(settings: SandboxSettings) -> dict[str, str]:
         if name not in os.environ:
             raise SetupError(f"--secret {name}: there is no such variable. Export it first.")
     return {name: os.environ[name] for name in settings.secret}
-
-
-async def start_sandbox(
-    settings: SandboxSettings, run_dir: Path, progress: Callable[[str], None]
-) -> tuple[Sandbox, SandboxStarted]:
-    from backtrail.runtime.docker_sandbox import DockerSandbox  # docker is slow to import
-
-    sandbox = await anyio.to_thread.run_sync(DockerSandbox, settings, run_dir)
-    workdir = settings.workdir or ""
-    return sandbox, SandboxStarted(backend="docker", image=settings.image, workdir=workdir)

@@ -1,43 +1,133 @@
-"""Carries out the sandboxed tools' actions."""
+"""Carries out the sandboxed tools' actions, and keeps their sandbox fit to run them."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import anyio
+from msgspec.structs import replace
 
 from backtrail.events.cleaning import Masker
+from backtrail.events.errors import BacktrailError
 from backtrail.events.kinds import Action, Event, SandboxStarted
 from backtrail.events.settings.sandbox import SandboxSettings
-from backtrail.runtime.backends import start_sandbox
 from backtrail.runtime.files.tool import FileTools
+from backtrail.runtime.sandbox import SandboxLostError
+from backtrail.runtime.sandboxes.limits import explain, is_overrun
+from backtrail.runtime.sandboxes.supervised import Supervised
+from backtrail.runtime.sandboxes.warden import Usage
 from backtrail.runtime.shell.tool import Shell
 from backtrail.runtime.toolset import Site, Toolset
-from backtrail.tools.outcome import Outcome
+from backtrail.tools.outcome import Note, Outcome, note
 from backtrail.tools.spec import Tool
+
+_WATCH_SECONDS = 1.0
 
 
 class Runtime:
     """`tools` are the tools that this sandbox can carry out."""
 
-    def __init__(self, site: Site, started: SandboxStarted) -> None:
-        self.started = started
+    def __init__(self, site: Site, sandbox: Supervised) -> None:
+        self.sandbox = sandbox
         self.tools: list[Tool] = []
+        self._settings = site.settings
         self._toolsets: list[Toolset] = [Shell(site), FileTools(site)]
         self._by_tool: dict[str, Toolset] = {}
+        self._may_restart = True
+        self._usage = Usage()
+        self._news: list[Note] = []
+
+    @property
+    def started(self) -> SandboxStarted:
+        settings = self._settings
+        return SandboxStarted(
+            backend=settings.sandbox,
+            image=settings.image,
+            workdir=settings.workdir or "",
+            ports=self.sandbox.ports,
+        )
 
     async def start(self) -> None:
-        for toolset in self._toolsets:
-            tools = await toolset.start()
-            self.tools += tools
-            self._by_tool |= {tool.name: toolset for tool in tools}
+        await self.sandbox.start()
+        self._usage = await self.sandbox.backend.usage()
+        offered = [(tool, each) for each in self._toolsets for tool in await each.start()]
+        self.tools = [tool for tool, _ in offered]
+        self._by_tool = {tool.name: toolset for tool, toolset in offered}
 
     async def execute(self, action: Action) -> Outcome:
-        return await self._by_tool[action.tool].execute(action)
+        """A lost sandbox is restarted once. After that, SandboxLostError is raised."""
+        try:
+            outcome = await self._attempt(action)
+        except SandboxLostError as error:
+            await self._restart(error)
+            if not error.started:
+                return await self.execute(action)
+            outcome = Outcome(status="interrupted")
+            self._news.append(note("sandbox.outcome_unknown"))
+        if paths := self.sandbox.protection.restore():
+            self._news.append(note("sandbox.git_protected", paths=paths))
+        news, self._news = self._news, []
+        return replace(outcome, notes=(*outcome.notes, *news)) if news else outcome
+
+    async def _attempt(self, action: Action) -> Outcome:
+        # Asked first, so that an action is known not to have started in a sandbox that is gone.
+        before = self._usage
+        await self._check()
+        result: Outcome | Exception
+        async with anyio.create_task_group() as group:
+            group.start_soon(self._watch)
+            try:
+                result = await self._by_tool[action.tool].execute(action)
+            except Exception as error:  # Raised below, where no group will wrap it.
+                result = error
+            group.cancel_scope.cancel()
+        if isinstance(result, Exception):
+            raise result
+        if result.exit_code or result.status != "ok" or result.exit_code is None:
+            try:
+                await self._check()
+            except SandboxLostError as error:
+                raise SandboxLostError(str(error), started=True) from None
+        self._news += explain(self._settings, before, self._usage, result)
+        return result
+
+    async def _watch(self) -> None:
+        with suppress(SandboxLostError):
+            while True:
+                await anyio.sleep(_WATCH_SECONDS)
+                await self._check()
+
+    async def _check(self) -> None:
+        before, self._usage = self._usage, await self.sandbox.backend.usage()
+        if is_overrun(self._settings, before, self._usage):
+            if (cleared := note("sandbox.cleared", limit=self._settings.max_processes)) not in (
+                self._news
+            ):
+                self._news.append(cleared)
+            await self.sandbox.backend.clear()
+
+    async def _restart(self, loss: SandboxLostError) -> None:
+        await self.aclose()
+        if not self._may_restart:
+            message = f"The sandbox was lost for the second time. {loss}"
+            raise SandboxLostError(message, started=loss.started) from None
+        self._may_restart = False
+        try:
+            await self.start()
+        except BacktrailError as error:
+            await self.aclose()
+            message = f"The sandbox was lost, and could not be started again. {error}"
+            raise SandboxLostError(message, started=loss.started) from None
+        self._news.append(note("sandbox.restarted", ports=self.sandbox.ports))
 
     async def aclose(self) -> None:
-        for toolset in self._toolsets:
-            await toolset.aclose()
+        try:
+            with anyio.move_on_after(10, shield=True):
+                for toolset in self._toolsets:
+                    with suppress(SandboxLostError):
+                        await toolset.aclose()
+        finally:
+            await self.sandbox.aclose()
 
 
 @asynccontextmanager
@@ -50,12 +140,11 @@ async def open_runtime(
     earlier: Sequence[Event] = (),
 ) -> AsyncIterator[Runtime]:
     """Start a sandbox from resolved settings. `earlier` is the run's log so far."""
-    sandbox, started = await start_sandbox(settings, run_dir, progress)
-    runtime = Runtime(Site(sandbox, settings, run_dir, masker or Masker(), earlier), started)
+    starts = [event for event in earlier if isinstance(event, SandboxStarted)]
+    sandbox = Supervised(settings, run_dir, progress, starts[-1].ports if starts else {})
+    runtime = Runtime(Site(sandbox, settings, run_dir, masker or Masker(), earlier), sandbox)
     try:
         await runtime.start()
         yield runtime
     finally:
-        with anyio.CancelScope(shield=True):
-            await runtime.aclose()
-            await sandbox.aclose()
+        await runtime.aclose()

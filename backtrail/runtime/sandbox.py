@@ -5,6 +5,8 @@ from typing import Protocol
 
 from backtrail.events.errors import BacktrailError
 
+TERMINAL_ROWS, TERMINAL_COLUMNS = 50, 200
+
 
 class SandboxLostError(BacktrailError):
     """The sandbox is gone. `started` says that the action in hand may have begun to run."""
@@ -15,15 +17,27 @@ class SandboxLostError(BacktrailError):
 
 
 class Process(Protocol):
-    async def send(self, data: bytes) -> None: ...
+    async def send(self, data: bytes) -> None:
+        """Write to its input. What a process that has ended cannot take is dropped."""
 
     async def receive(self) -> bytes:
-        """The next piece of output, or nothing at its end."""
+        """The next piece of stdout and stderr, or nothing at their end. Safe to cancel."""
 
-    async def aclose(self) -> None: ...
+    async def aclose(self) -> None:
+        """Close its streams. A process that outlives them ends with the sandbox."""
 
 
 class Sandbox(Protocol):
-    async def spawn(self, argv: Sequence[str]) -> Process: ...
+    """Its processes share files, /tmp, a process namespace and an environment."""
+
+    @property
+    def scratch(self) -> str:
+        """A private, writable directory inside it and outside the workspace, that goes with it."""
+
+    async def spawn(self, argv: Sequence[str], *, terminal: bool = False) -> Process:
+        """Start a process in the workdir, in a session of its own. Raises SandboxLostError.
+
+        With `terminal`, its streams are a pseudo-terminal, which is its controlling terminal.
+        """
 
     async def aclose(self) -> None: ...

@@ -1,35 +1,57 @@
 """The `host` image: an empty root into which this machine's programs are mounted, read-only."""
 
-import hashlib
+import glob
 import io
 import os
 import tarfile
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from docker import APIClient
-
-# Not /sbin: Docker puts its init there, which a link into the read-only /usr would hide.
-_TOP = ("/bin", "/lib", "/lib32", "/lib64", "/libx32")
-_ETC = ("/etc/alternatives", "/etc/ld.so.cache", "/etc/ssl/certs", "/etc/localtime")
+_TOP = ("/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32")
+# What programs need of /etc, and nothing that may hold a credential.
+_ETC = (
+    "alternatives", "ca-certificates/extracted", "crypto-policies", "fonts", "java-*",
+    "ld.so.cache", "localtime", "mime.types", "os-release", "pki/ca-trust", "pki/tls/certs",
+    "protocols", "services", "ssl/cert.pem", "ssl/certs", "ssl/openssl.cnf", "terminfo",
+)  # fmt: skip
 
 
 def host_mounts() -> list[str]:
     real = [path for path in _TOP if not os.path.islink(path)]
-    return [path for path in ("/usr", *real, *_ETC) if os.path.exists(path)]
+    etc = [path for pattern in _ETC for path in sorted(glob.glob(f"/etc/{pattern}"))]
+    return [path for path in ("/usr", *real, *etc) if os.path.exists(path)]
 
 
-def ensure_host_image(client: "APIClient") -> str:
+def host_links() -> dict[str, str]:
+    return {path: os.readlink(path) for path in _TOP if os.path.islink(path)}
+
+
+def account_files() -> dict[str, str]:
+    """Enough for programs that look up their user or `localhost`, with none of the host's names."""
+    users, groups = ["root:x:0:0::/root:/bin/sh"], ["root:x:0:"]
+    if os.getuid():
+        users.append(f"agent:x:{os.getuid()}:{os.getgid()}::/tmp/.home:/bin/sh")
+    if os.getgid():
+        groups.append(f"agent:x:{os.getgid()}:")
+    return {
+        "/etc/passwd": "\n".join([*users, ""]),
+        "/etc/group": "\n".join([*groups, ""]),
+        "/etc/hosts": "127.0.0.1 localhost sandbox\n::1 localhost\n",
+    }
+
+
+def host_archive() -> bytes:
+    """The image's one layer, which is the same bytes each time for one user on one machine."""
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w") as tar:
-        scratch = tarfile.TarInfo("tmp")
-        scratch.type, scratch.mode = tarfile.DIRTYPE, 0o1777
-        tar.addfile(scratch)
-        for path in filter(os.path.islink, _TOP):
-            link = tarfile.TarInfo(path[1:])
-            link.type, link.linkname = tarfile.SYMTYPE, os.readlink(path)
-            tar.addfile(link)
-    tag = hashlib.sha256(buffer.getvalue()).hexdigest()[:12]
-    if not client.images(name=f"backtrail-host:{tag}"):
-        client.import_image_from_data(buffer.getvalue(), repository="backtrail-host", tag=tag)
-    return f"backtrail-host:{tag}"
+        for path, mode in {"etc": 0o755, "tmp": 0o1777, "var": 0o755, "var/tmp": 0o1777}.items():
+            entry = tarfile.TarInfo(path)
+            entry.type, entry.mode = tarfile.DIRTYPE, mode
+            tar.addfile(entry)
+        for path, target in host_links().items():
+            entry = tarfile.TarInfo(path[1:])
+            entry.type, entry.linkname = tarfile.SYMTYPE, target
+            tar.addfile(entry)
+        for path, text in account_files().items():
+            entry = tarfile.TarInfo(path[1:])
+            entry.size = len(text)
+            tar.addfile(entry, io.BytesIO(text.encode()))
+    return buffer.getvalue()

@@ -2,11 +2,15 @@
 
 from typing import Annotated, Literal
 
+from msgspec import Meta
+
 from backtrail.events.settings.base import Group, about
+
+Backend = Literal["docker", "bubblewrap", "local"]
 
 
 class SandboxSettings(Group, frozen=True, kw_only=True):
-    sandbox: Annotated[Literal["docker"], about("What isolates the commands.")] = "docker"
+    sandbox: Annotated[Backend, about("What isolates the commands; `local` does not.")] = "docker"
     image: Annotated[
         str | None, about("The Docker image; `host` borrows this machine's programs.", "IMAGE")
     ] = None
@@ -15,11 +19,29 @@ class SandboxSettings(Group, frozen=True, kw_only=True):
     )
     workdir: Annotated[str | None, about("Its path inside the sandbox.", "PATH")] = None
     network: Annotated[bool, about("Give the sandbox a network.")] = False
+    publish: Annotated[
+        tuple[Annotated[int, Meta(ge=1, le=65535)], ...],
+        about("Reach this port from the host's loopback. Implies --network.", "PORT"),
+    ] = ()
     read_only: Annotated[bool, about("Mount the workspace read-only.")] = False
     secret: Annotated[
         tuple[str, ...], about("Pass this variable to commands, and mask its value.", "NAME")
     ] = ()
     env: Annotated[dict[str, str], about("Set a variable in the sandbox.", "NAME=VALUE")] = {}
     mount: Annotated[
-        tuple[str, ...], about("Mount another directory, read-only.", "HOST:INSIDE")
+        tuple[str, ...], about("Mount another path, read-only unless :rw.", "HOST:INSIDE[:rw]")
     ] = ()
+    user: Annotated[
+        str | None, about("The container's user (default: your own uid).", "USER[:GROUP]")
+    ] = None
+    platform: Annotated[str | None, about("The image's platform.", "OS/ARCH")] = None
+    memory: Annotated[str, about("The sandbox's memory.", "SIZE")] = "4g"
+    cpus: Annotated[
+        Annotated[float, Meta(ge=0.01)] | None, about("The container's share of CPUs.", "N")
+    ] = None
+    max_processes: Annotated[
+        int, Meta(ge=32), about("The sandbox's processes and threads.", "N")
+    ] = 1024
+    container_runtime: Annotated[
+        str | None, about("Docker's runtime for the container, such as gVisor's runsc.", "NAME")
+    ] = None

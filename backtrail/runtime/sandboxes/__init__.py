@@ -1,0 +1,1 @@
+"""The back ends: Docker, bubblewrap and local."""

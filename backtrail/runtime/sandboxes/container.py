@@ -1,0 +1,179 @@
+"""One Docker container for a run."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import anyio
+from docker.errors import APIError
+
+from backtrail.events.errors import SetupError
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.runtime.sandbox import TERMINAL_COLUMNS, TERMINAL_ROWS, Process, SandboxLostError
+from backtrail.runtime.sandboxes.container_options import container_options
+from backtrail.runtime.sandboxes.docker_stream import DockerStream
+from backtrail.runtime.sandboxes.environment import from_profile
+from backtrail.runtime.sandboxes.mounts import Mount
+from backtrail.runtime.sandboxes.warden import SCRATCH, Usage, Warden
+from backtrail.sandbox_image import Progress
+from backtrail.sandbox_image.daemon import FAILURES, connect, describe, reason
+from backtrail.sandbox_image.images import ensure_image, in_thread
+from backtrail.sandbox_image.leftovers import RUN_LABEL, Janitor, labels, remove, remove_orphans
+
+# Interactive as well, because most .bashrc files return at once otherwise.
+_LOGIN = r"""
+cd /; show='printf "\0backtrail\0PATH=%s\0" "$PATH"; env -0; printf "backtrail\0"'
+command -v bash >/dev/null && exec bash -lic "[ -r ~/.bashrc ] && . ~/.bashrc >&2; $show"
+exec /bin/sh -lc "$show"
+"""
+_LOGIN_SECONDS = 30
+# On a terminal Docker holds back C-p, which starts its own keys for detaching.
+_NO_DETACHING = "ctrl-^,ctrl-_,ctrl-^,ctrl-_,ctrl-@"
+
+
+class Container:
+    """Its first process reads a stream that only we hold, so it ends when we do."""
+
+    scratch = SCRATCH
+
+    def __init__(self, settings: SandboxSettings, run_dir: Path) -> None:
+        self.ports: dict[int, int] = {}
+        self._settings, self._run_dir = settings, run_dir
+        self._name = f"backtrail-{secrets.token_hex(8)}"
+        self._variables: dict[str, str] = {}
+        self._client = connect()
+        self._janitor: Janitor | None = None
+        self._lifeline: DockerStream | None = None
+
+    async def start(
+        self,
+        mounts: Sequence[Mount],
+        variables: Mapping[str, str],
+        ports: Mapping[int, int],
+        progress: Progress,
+    ) -> None:
+        """`ports` are the host's ports to use again, where they are still free."""
+        settings = self._settings
+        try:
+            fetch = partial(ensure_image, settings.image or "host", settings.platform)
+            image = await in_thread(fetch, progress)
+            await anyio.to_thread.run_sync(self._create, image["Id"], mounts, ports)
+            seen, basics = await self._warden.prepare(_some_names(settings.workspace or ""))
+        except (*FAILURES, SandboxLostError) as error:
+            raise SetupError(self._explain(reason(error))) from None
+        if seen == "no":
+            raise SetupError(_unseen(settings.workspace))
+        if seen == "forbidden":
+            raise SetupError(
+                f"The sandbox's user may not read {settings.workspace}. Choose another with --user."
+            )
+        config = image.get("Config") or {}
+        own = _variables(config.get("Env") or ())
+        if settings.image != "host":
+            own |= from_profile(own, await self._login(config.get("User") or "0"))
+        self._variables = {"LANG": "C.UTF-8", "USER": "agent", **own, **basics, **variables}
+
+    def _create(self, image: str, mounts: Sequence[Mount], ports: Mapping[int, int]) -> None:
+        client: Any = self._client
+        # A killed run's container may still be going, with a command that writes to the workspace.
+        remove_orphans(client, f"{RUN_LABEL}={self._run_dir}")
+        options = container_options(self._settings, mounts, ports, describe(client))
+        self._janitor = Janitor(self._name)
+        config = options | {"Image": image, "Labels": labels(self._run_dir)}
+        client.create_container_from_config(config, self._name, self._settings.platform)
+        self._janitor.created()
+        streams = {"stdin": 1, "stdout": 1, "stderr": 1, "stream": 1}
+        self._lifeline = DockerStream(client.attach_socket(self._name, streams), framed=True)
+        self._warden = Warden(self._lifeline)
+        client.start(self._name)
+        for port in self._settings.publish:
+            self.ports[port] = int(client.port(self._name, port)[0]["HostPort"])
+
+    def _explain(self, problem: str) -> str:
+        settings, lowered = self._settings, problem.lower()
+        if "bind source path does not exist" in lowered or "mounts denied" in lowered:
+            return f"{_unseen(settings.workspace)} ({problem})"
+        if "exec format error" in lowered:
+            return f"The image {settings.image} is for another kind of processor. See --platform."
+        if "/bin/sh" in problem:
+            return f"The image {settings.image} has no shell at /bin/sh. Choose one that has."
+        if "runtime" in lowered and settings.container_runtime and "unknown" in lowered:
+            return f"The Docker daemon has no runtime {settings.container_runtime}: {problem}"
+        return f"Docker could not start a container from {settings.image}: {problem}"
+
+    async def _login(self, user: str) -> dict[str, str]:
+        """The variables of a login shell for the image's own user, whose home we may not read."""
+        output = b""
+        process = await self._spawn(["/bin/sh", "-c", _LOGIN], user=user)
+        async with contextlib.aclosing(process):
+            with anyio.move_on_after(_LOGIN_SECONDS):
+                while not output.endswith(b"\0backtrail\0") and (piece := await process.receive()):
+                    output = output[-(1 << 20) :] + piece
+        listed = output.partition(b"\0backtrail\0")[2].decode(errors="replace")
+        return _variables(listed.split("\0"))
+
+    async def spawn(self, argv: Sequence[str], *, terminal: bool = False) -> Process:
+        return await self._spawn(argv, stdin=True, tty=terminal)
+
+    async def _spawn(self, argv: Sequence[str], tty: bool = False, **options: Any) -> DockerStream:
+        def start() -> DockerStream:
+            client = self._client
+            # Given to each process and not to the container, so `docker inspect` shows no secret.
+            created = client.exec_create(
+                self._name,
+                list(argv),
+                tty=tty,
+                environment=self._variables,
+                detach_keys=_NO_DETACHING,
+                **options,
+            )["Id"]
+            stream = DockerStream(client.exec_start(created, tty=tty, socket=True), framed=not tty)
+            if tty:
+                with contextlib.suppress(APIError):  # It may have ended already.
+                    client.exec_resize(created, TERMINAL_ROWS, TERMINAL_COLUMNS)
+            return stream
+
+        try:
+            return await anyio.to_thread.run_sync(start)
+        except FAILURES as error:
+            raise SandboxLostError(f"The container is gone: {reason(error)}") from None
+
+    async def usage(self) -> Usage:
+        return await self._warden.usage()
+
+    async def clear(self) -> None:
+        await self._warden.clear()
+
+    async def aclose(self) -> None:
+        if self._lifeline:
+            await self._lifeline.aclose()
+        await anyio.to_thread.run_sync(self._remove)
+
+    def _remove(self) -> None:
+        if janitor := self._janitor:
+            self._janitor = None
+            remove(self._client, self._name)
+            janitor.dismiss()
+        self._client.close()
+
+
+def _variables(entries: Sequence[str]) -> dict[str, str]:
+    pairs = (entry.partition("=") for entry in entries)
+    return {name: value for name, equals, value in pairs if equals and name.isidentifier()}
+
+
+def _some_names(workspace: str) -> list[str]:
+    """One name that the container must see too. An empty workspace offers none."""
+    with os.scandir(workspace) as entries:
+        return [entry.name for entry, _ in zip(entries, range(1), strict=False)]
+
+
+def _unseen(workspace: str | None) -> str:
+    return (
+        f"The Docker daemon cannot see {workspace}, or another directory to be mounted. Share it "
+        "with the daemon's machine, or use a daemon on this one."
+    )

@@ -1,0 +1,82 @@
+"""Which of the host's directories a sandbox sees, and where."""
+
+import os
+import posixpath
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from backtrail.events.errors import UsageError
+from backtrail.events.settings.sandbox import SandboxSettings
+
+
+class Mount(NamedTuple):
+    """With no `source`, an empty directory that hides what is there."""
+
+    source: Path | None
+    target: str
+    writable: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.source}:{self.target}{':rw' if self.writable else ''}"
+
+
+def parse_mount(text: str) -> Mount:
+    rest, _, mode = text.rpartition(":") if text.endswith((":ro", ":rw")) else (text, "", "ro")
+    outside, _, inside = rest.rpartition(":")
+    if not outside or not inside.startswith("/"):
+        raise UsageError(f"--mount {text}: write HOST:INSIDE or HOST:INSIDE:rw, INSIDE absolute.")
+    source = Path(os.path.realpath(os.path.expanduser(outside)))
+    if not source.exists():
+        raise UsageError(f"--mount {text}: {source} does not exist.")
+    return Mount(source, inner_path(inside, f"--mount {text}"), mode == "rw")
+
+
+def inner_path(path: str, flag: str) -> str:
+    clean = "/" + posixpath.normpath(path).lstrip("/")
+    if not path.startswith("/") or clean == "/":
+        raise UsageError(f"{flag}: the path inside the sandbox must be absolute, and not /.")
+    if f"{clean}/".startswith(("/proc/", "/sys/", "/dev/", "/run/backtrail/")):
+        raise UsageError(f"{flag}: the sandbox needs {clean} for itself. Choose another path.")
+    return clean
+
+
+def plan_mounts(
+    settings: SandboxSettings, hidden: Iterable[Path], frozen: Iterable[Path]
+) -> list[Mount]:
+    """The workspace and the user's mounts, parents first.
+
+    Wherever they hold a `hidden` path it is covered, and a `frozen` one is read-only.
+    """
+    workspace = Mount(
+        Path(settings.workspace or ""), settings.workdir or "", not settings.read_only
+    )
+    chosen = [workspace, *map(parse_mount, settings.mount)]
+    hidden, frozen = list(hidden), list(frozen)
+    plan: dict[str, Mount] = {}
+    for mount in chosen:
+        covers = [Mount(None, target) for _, target in _within(mount, hidden)]
+        guards = [Mount(*pair) for pair in _within(mount, frozen) if mount.writable]
+        for guard in sorted(covers + guards, key=lambda guard: guard.target):
+            above = (plan.get(str(parent)) for parent in Path(guard.target).parents)
+            closed = [other for other in above if other and not other.writable]
+            if any(other.source is None or guard.source for other in closed):
+                continue
+            if mount.writable and not closed:
+                plan = {pin.target: pin for pin in _pins(mount, guard.target)} | plan
+            plan[guard.target] = guard
+    plan = {mount.target: mount for mount in chosen} | plan
+    return sorted(plan.values(), key=lambda mount: mount.target)
+
+
+def _within(mount: Mount, paths: list[Path]) -> Iterator[tuple[Path, str]]:
+    for path in paths:
+        if mount.source and path.is_relative_to(mount.source):
+            yield path, str(mount.target / path.relative_to(mount.source))
+
+
+def _pins(mount: Mount, target: str) -> Iterator[Mount]:
+    """A mount point cannot be renamed, so each directory on the way to `target` becomes one."""
+    assert mount.source
+    for parent in Path(target).relative_to(mount.target).parents[:-1]:
+        yield Mount(mount.source / parent, str(mount.target / parent), writable=True)

@@ -1,0 +1,96 @@
+"""A sandbox on whichever back end the settings name, which can be started again."""
+
+import importlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol
+
+import anyio
+
+from backtrail.events import store
+from backtrail.events.errors import UsageError
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.runtime.backends import secret_values
+from backtrail.runtime.sandbox import Process, Sandbox, SandboxLostError
+from backtrail.runtime.sandboxes.bubblewrap import BubblewrapSandbox
+from backtrail.runtime.sandboxes.local import LocalSandbox
+from backtrail.runtime.sandboxes.mounts import plan_mounts
+from backtrail.runtime.sandboxes.repository import Protection, protect
+from backtrail.runtime.sandboxes.warden import Usage
+from backtrail.sandbox_image import Progress
+
+
+class Backend(Sandbox, Protocol):
+    ports: dict[int, int]
+
+    async def usage(self) -> Usage:
+        """Raises SandboxLostError, so it also tells whether the sandbox is still there."""
+
+    async def clear(self) -> None:
+        """Kill every process that was spawned, and all that they started."""
+
+
+class Supervised:
+    def __init__(
+        self, settings: SandboxSettings, run_dir: Path, progress: Progress, ports: dict[int, int]
+    ) -> None:
+        self.ports = ports
+        self.scratch = ""
+        self.protection = Protection(Path(settings.workspace or ""))
+        self._settings, self._run_dir, self._progress = settings, run_dir, progress
+        self._backend: Backend | None = None
+
+    @property
+    def backend(self) -> Backend:
+        if self._backend is None:
+            raise SandboxLostError("The sandbox is gone.")
+        return self._backend
+
+    async def start(self) -> None:
+        """Call `aclose` afterwards, even if this fails."""
+        settings = self._settings
+        variables = settings.env | secret_values(settings)
+        if settings.sandbox == "local":
+            self._progress("The local sandbox has no isolation: commands run as you, on this host.")
+            self._backend = LocalSandbox(
+                settings.workspace or "", settings.workdir or "", variables
+            )
+        else:
+            await self._start_isolated(variables)
+        self.ports, self.scratch = self.backend.ports, self.backend.scratch
+
+    async def _start_isolated(self, variables: dict[str, str]) -> None:
+        settings, workspace = self._settings, self.protection.workspace
+        home, run_dir = store.home().resolve(), self._run_dir.resolve()
+        if workspace in (home, home / "runs", run_dir) or workspace.parent == home / "runs":
+            raise UsageError(
+                f"Backtrail keeps its runs in {workspace}, so that cannot be the workspace. "
+                "Choose another, or set BACKTRAIL_HOME."
+            )
+        in_place = home not in workspace.parents and run_dir not in workspace.parents
+        if in_place and not settings.read_only:
+            self.protection = await anyio.to_thread.run_sync(protect, workspace)
+        hidden = filter(os.path.isdir, {home, run_dir})
+        mounts = plan_mounts(settings, hidden, self.protection.frozen)
+        if settings.sandbox == "bubblewrap":
+            self._backend = bubblewrap = BubblewrapSandbox(settings, mounts)
+            await bubblewrap.start(variables)
+        else:
+            # docker is slow to import, and the event loop has other work meanwhile.
+            await anyio.to_thread.run_sync(importlib.import_module, f"{__package__}.container")
+            from backtrail.runtime.sandboxes.container import Container
+
+            container = await anyio.to_thread.run_sync(Container, settings, self._run_dir)
+            self._backend = container
+            await container.start(mounts, variables, self.ports, self._progress)
+
+    async def spawn(self, argv: Sequence[str], *, terminal: bool = False) -> Process:
+        return await self.backend.spawn(argv, terminal=terminal)
+
+    async def aclose(self) -> None:
+        backend, self._backend = self._backend, None
+        if backend:
+            with anyio.CancelScope(shield=True):
+                await backend.aclose()
+            self.protection.restore()

@@ -1,0 +1,87 @@
+"""Talks to a sandbox's first process, which is the shell script in warden.sh."""
+
+import itertools
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+import anyio
+
+from backtrail.runtime.sandbox import Process, SandboxLostError
+from backtrail.runtime.sandboxes.environment import GIT_CONFIG
+
+SCRATCH = "/run/backtrail"
+_PATIENCE = 60
+_LONGEST_LINE = 1 << 14
+
+
+class Usage(NamedTuple):
+    """Two running totals of what the limits have done, and the number of processes now."""
+
+    memory_kills: int = 0
+    refused_forks: int = 0
+    processes: int = 0
+
+
+def warden_argv() -> list[str]:
+    script = Path(__file__).with_name("warden.sh").read_text()
+    # Without its comments, the script takes less room in what `ps` shows a model.
+    lines = (line.strip() for line in script.splitlines())
+    code = "\n".join(line for line in lines if line and not line.startswith("#"))
+    git_config = GIT_CONFIG + "[safe]\ndirectory = *\n"
+    return ["/bin/sh", "-c", code, "backtrail-warden", SCRATCH, git_config]
+
+
+class Warden:
+    def __init__(self, process: Process) -> None:
+        self._process = process
+        self._numbers = itertools.count(1)
+        self._turn = anyio.Lock(fast_acquire=True)
+        self._unread = b""
+
+    async def ask(self, request: str) -> str:
+        """Have one line of shell text run. Answers are numbered, so a wait can be cancelled."""
+        async with self._turn:
+            number = b"%d " % next(self._numbers)
+            with anyio.move_on_after(_PATIENCE, shield=True):
+                await self._process.send(number + request.encode(errors="surrogateescape") + b"\n")
+            with anyio.move_on_after(_PATIENCE):
+                return await self._answer(number)
+        raise SandboxLostError("The sandbox has stopped answering.")
+
+    async def _answer(self, number: bytes) -> str:
+        said = b""
+        while piece := await self._process.receive():
+            *lines, rest = (self._unread + piece).split(b"\n")
+            self._unread = rest[-_LONGEST_LINE:]
+            for line in lines:
+                if line.startswith(number):
+                    return line.removeprefix(number).decode(errors="replace").strip()
+                said = line or said
+        last_words = said.decode(errors="replace").strip()[:300]
+        raise SandboxLostError(f"The sandbox is gone{': ' if last_words else '.'}{last_words}")
+
+    async def prepare(self, names: list[str]) -> tuple[str, dict[str, str]]:
+        """Whether these names are in the workdir (yes, no or forbidden), and basic variables."""
+        seen, temporary, home = (await self.ask(f"prepare {words(*names)}")).split(" ", 2)
+        variables = {"HOME": home, "GIT_CONFIG_SYSTEM": f"{SCRATCH}/gitconfig"}
+        return seen, variables | ({} if temporary == "/tmp" else {"TMPDIR": temporary})
+
+    async def usage(self) -> Usage:
+        figures = (await self.ask("usage")).split()
+        sound = len(figures) == len(Usage._fields) and all(map(str.isdecimal, figures))
+        return Usage(*map(int, figures)) if sound else Usage()
+
+    async def clear(self) -> None:
+        """Kill every other process in the sandbox."""
+        await self.ask("clear")
+
+    async def aclose(self) -> None:
+        await self._process.aclose()
+
+
+def words(*arguments: str) -> str:
+    """Quote arguments so that they fit on one line."""
+    return " ".join(
+        '"$newline"'.join(map(shlex.quote, argument.split("\n"))) for argument in arguments
+    )
