@@ -9,6 +9,7 @@ from backtrail.events.settings import Settings
 from backtrail.events.traits import Traits
 from backtrail.events.values import ToolSchema
 from backtrail.prompts.library import Templates
+from backtrail.prompts.text_tools import describe
 from backtrail.tools.calls import offered_parameters
 from backtrail.tools.spec import Tool
 
@@ -37,8 +38,12 @@ def brief(
         )
         for tool in tools
     )
+    layers = (
+        templates.render("system.j2", **values),
+        describe(templates, schemas, traits.tool_format),
+    )
     return Briefing(
-        system=templates.render("system.j2", **values),
+        system="\n\n".join(filter(None, layers)),
         tools=schemas,
         context=context,
         summariser=templates.render("summariser.j2"),
