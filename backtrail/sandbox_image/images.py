@@ -54,7 +54,7 @@ def ensure_image(name: str, platform: str | None, progress: Progress) -> dict[st
 
 def inspect(client: APIClient, name: str) -> dict[str, Any] | None:
     try:
-        found: dict[str, Any] = client.inspect_image(name)
+        found: dict[str, Any] = client.inspect_image(name)  # type: ignore[no-untyped-call]
     except NotFound:
         return None
     except FAILURES as error:
