@@ -16,6 +16,7 @@ from backtrail.events.kinds import (
     Approval,
     ApprovalRequest,
     Configured,
+    Notice,
     Resumed,
     Started,
     UserMessage,
@@ -39,6 +40,10 @@ class AsyncConversation:
     @property
     def awaiting_approval(self) -> ApprovalRequest | None:
         return self._run.state.awaiting_approval
+
+    def notify(self, topic: str, text: str) -> None:
+        """Tell the model something in Backtrail's own voice."""
+        self._run.record(Notice(topic=topic, text=text))
 
     def catch_up(self) -> None:
         """Block until subscribers have had all that has happened, or for a few seconds."""

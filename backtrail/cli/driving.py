@@ -13,6 +13,7 @@ from backtrail.agent.conversation import AsyncConversation
 from backtrail.agent.result import Result
 from backtrail.cli.output import Terminal, print_json
 from backtrail.cli.safe import safe
+from backtrail.cli.snapshots import print_changes
 from backtrail.cli.transcript import Transcript, outcome
 from backtrail.events.kinds import ApprovalRequest, Event, Stopped
 from backtrail.events.stream import Subscriber, Update
@@ -73,6 +74,8 @@ def drive(
     if result and (quiet or as_json) and result.status != "finished":
         stop = next(event for event in reversed(result.events) if isinstance(event, Stopped))
         progress.print(safe(outcome(stop)))
+    if result and not quiet:
+        print_changes(progress, result.run_dir, result.events)
     if run_dir and waiting:
         if quiet or as_json or waiting.id < len(earlier):
             Transcript(progress).approval_request(waiting)

@@ -58,7 +58,7 @@ _WITHOUT_A_SANDBOX = {
 
 def assess(call: Checked, sandbox: SandboxSettings, /) -> Assessment:
     """The higher of the model's own rating and what a few rules find."""
-    local = str(sandbox.sandbox) == "local"
+    local = sandbox.sandbox == "local"
     if reason := _broken_rule(call, local, sandbox.workdir or "/"):
         where = ", on your own machine with no sandbox" if local else ""
         return Assessment("HIGH", reason + where)
