@@ -86,7 +86,7 @@ def open_run(run: str, step: int | None) -> tuple[Store, list[Event]]:
     reader = LogReader(run_dir)
     events = reader.read()
     steps = timeline.steps(events)
-    if reader.damage and (step is None or step >= len(steps) or not steps[step].exact):
+    if reader.damage and not _is_whole(steps, step):
         raise reader.damage
     asked = timeline.step_at(steps, step)
     if asked.tree and not asked.exact:
@@ -116,6 +116,15 @@ def print_changes(terminal: Terminal, run_dir: Path, events: Sequence[Event]) ->
         terminal.print(_row(change, width))
     if len(found) > len(listed):
         terminal.print(f"  and {len(found) - len(listed):,} more", style="dim")
+
+
+def _is_whole(steps: list[timeline.Step], number: int | None) -> bool:
+    """Whether a log that breaks off still has all of this step."""
+    if number is None or number >= len(steps):
+        return False
+    step = timeline.step_at(steps, number)
+    calls = max(1, len(step.reply.calls)) if step.reply else 0
+    return step.exact and (step is not steps[-1] or len(step.results) >= calls)
 
 
 def _row(change: Change, width: int) -> Text:

@@ -23,9 +23,8 @@ def copy_workspace(source: Path, to: Path) -> list[str]:
         copier.copy_contents(origin, target, Path())
         for link in copier.absolute_links:
             _point_inside(link, source, to)
-        for checkout in copier.checkouts:
-            detach(to, checkout, [source])
-    return copier.unreadable
+        lost = [str(path / ".git") for path in copier.checkouts if not detach(to, path, [source])]
+    return copier.unreadable + lost
 
 
 @contextlib.contextmanager
@@ -104,41 +103,37 @@ class Copier:
         return True
 
 
-def detach(root: Path, checkout: Path, sources: list[Path]) -> None:
+def detach(root: Path, checkout: Path, sources: list[Path]) -> bool:
     """See that git, run in `root / checkout`, changes nothing outside `root`.
 
     The .git of a linked worktree or a submodule points at a repository elsewhere. It is replaced
-    by a copy of that repository, if one of `sources` still has it.
+    by a copy of that repository from one of `sources`. False if it had to go, with none to copy.
     """
     root = root.resolve()
     dot_git = root / checkout / ".git"
     target = gitfiles.pointed_at(root / checkout)
-    if target and _is_outside(target, root):
-        dot_git.unlink()
+    if target is None and dot_git.is_dir():
+        _forget_outside(dot_git, root)
+    elif target and not target.is_relative_to(root):
         found = (gitfiles.git_directory(source / checkout) for source in sources)
         if git_dir := next(filter(None, found), None):
+            dot_git.unlink()
             _copy_repository(git_dir, dot_git)
-    elif target is None and dot_git.is_dir():
-        _forget_outside(dot_git, root)
+        elif _is_outside(target, root):
+            dot_git.unlink()
+            return False
+    return True
 
 
 def _copy_repository(git_dir: Path, dot_git: Path) -> None:
-    common = gitfiles.common_directory(git_dir)
-    own = {b"HEAD", b"index", b"config.worktree"}
-    # What else is in capitals, such as MERGE_HEAD, is the main worktree's state.
-    with new_directory(dot_git) as target, handles.directory(common) as origin:
+    parts, config = gitfiles.standalone(git_dir)
+    with new_directory(dot_git) as target:
         copier = Copier(handles.own_directories(dot_git))
-        for name in handles.names_in(origin):
-            if common == git_dir or not (name in own or name.isupper() or name == b"worktrees"):
+        for name, directory in parts.items():
+            with handles.directory(directory) as origin:
                 copier.copy(origin, target, name, Path(os.fsdecode(name)))
-        if common != git_dir:
-            with handles.directory(git_dir) as linked:
-                for name in handles.names_in(linked):
-                    if name in (b"index", b"HEAD") or name.startswith(b"sharedindex."):
-                        copier.copy(linked, target, name, Path(os.fsdecode(name)))
-    config = gitfiles.WORKTREE_SETTING.sub(b"", handles.read_regular(dot_git / "config"))
-    _rewrite(dot_git / "config", config.replace(b"bare = true", b"bare = false"))
-    _forget_outside(dot_git, dot_git.parent)
+        _rewrite(dot_git / "config", config)
+        _forget_outside(dot_git, dot_git.parent)
 
 
 def _forget_outside(dot_git: Path, root: Path) -> None:

@@ -11,6 +11,7 @@ Tracked = dict[bytes, "Tracked"]
 
 WORKTREE_SETTING = re.compile(rb"(?im)^[ \t]*worktree[ \t]*=[ \t]*\"?(.*?)\"?[ \t\r]*$\n?")
 _LARGEST_INDEX = 256 * 2**20
+_NOT_CARRIED = (b"config", b"config.worktree", b"worktrees")
 
 
 def pointed_at(checkout: Path) -> Path | None:
@@ -39,7 +40,26 @@ def git_directory(checkout: Path) -> Path | None:
 
 def common_directory(git_dir: Path) -> Path:
     """Where a linked worktree's objects, branches and settings are."""
-    return git_dir.parent.parent if git_dir.parent.name == "worktrees" else git_dir
+    owner = git_dir.parent.parent
+    linked = git_dir.parent.name == "worktrees" and os.path.isdir(owner / "objects")
+    return owner if linked and os.path.isfile(owner / "HEAD") else git_dir
+
+
+def standalone(git_dir: Path) -> tuple[dict[bytes, Path], bytes]:
+    """How to make an ordinary .git of a worktree's or submodule's repository.
+
+    Returns the directory to take each name from, and the text for `config`.
+    """
+    common = common_directory(git_dir)
+    parts = {}
+    for directory in (common, git_dir):
+        for name in os.listdir(os.fsencode(directory)):
+            # Names in capitals, such as HEAD and MERGE_HEAD, are one worktree's state.
+            own = name.isupper() or name.startswith((b"index", b"sharedindex.", b"rebase-"))
+            if directory == (git_dir if own else common) and name not in _NOT_CARRIED:
+                parts[name] = directory
+    config = WORKTREE_SETTING.sub(b"", read_regular(common / "config"))
+    return parts, config.replace(b"bare = true", b"bare = false")
 
 
 def resolve(base: Path, written: bytes) -> Path:

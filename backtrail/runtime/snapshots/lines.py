@@ -1,15 +1,17 @@
 """Which lines two versions of a file share, for patches, counts and blame."""
 
 import bisect
-import difflib
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-# difflib's time grows with the product of the lengths, or worse, so it gets only small parts.
-_SMALL = 200 * 200
-_BEARABLE = 2000 * 2000
+# difflib can take minutes over a long file, and its edits are often far from the fewest.
+# Myers's search finds the fewest, at a cost that grows with the square of their number.
+_MOST_EDITS = 400
+
+Pairs = list[tuple[int, int]]
+_Runs = tuple[int, int, int, "_Runs"] | None
 
 
 class Edit(NamedTuple):
@@ -43,31 +45,56 @@ def _edits(old: Sequence[bytes], new: Sequence[bytes], part: Edit, tries: int) -
     if a == a_end and b == b_end:
         return
     left, right = old[a:a_end], new[b:b_end]
-    work = len(left) * len(right)
-    if work > _SMALL and tries and (anchors := _anchors(left, right)):
-        i, j = a, b
-        for x, y in [*anchors, (len(left), len(right))]:
-            yield from _edits(old, new, Edit(i, a + x, j, b + y), tries - 1)
-            i, j = a + x + 1, b + y + 1
-    elif 0 < work <= _BEARABLE:
-        matcher = difflib.SequenceMatcher(None, left, right, autojunk=work > _SMALL)
-        for tag, i, i_end, j, j_end in matcher.get_opcodes():
-            if tag != "equal":
-                yield Edit(a + i, a + i_end, b + j, b + j_end)
+    shared = [] if set(left).isdisjoint(right) else _myers(left, right)
+    if shared is None and tries and (anchors := _anchors(left, right)):
+        for gap in _gaps(anchors, Edit(a, a_end, b, b_end)):
+            yield from _edits(old, new, gap, tries - 1)
     else:
-        yield Edit(a, a_end, b, b_end)
+        yield from _gaps(shared or [], Edit(a, a_end, b, b_end))
 
 
-def _anchors(old: Sequence[bytes], new: Sequence[bytes]) -> list[tuple[int, int]]:
-    """The longest run, in order, of lines that occur equally often in both: a patience diff."""
+def _gaps(shared: Pairs, part: Edit) -> Iterator[Edit]:
+    """What lies between the shared lines of `part`."""
+    a, a_end, b, b_end = part
+    i, j = a, b
+    for x, y in [*shared, (a_end - a, b_end - b)]:
+        if (i, j) != (a + x, b + y):
+            yield Edit(i, a + x, j, b + y)
+        i, j = a + x + 1, b + y + 1
+
+
+def _myers(old: Sequence[bytes], new: Sequence[bytes]) -> Pairs | None:
+    """The most lines that can be kept, or None if that takes too many edits."""
+    # For each diagonal x - y, the furthest x reached, and the runs of equal lines on the way.
+    furthest: dict[int, tuple[int, _Runs]] = {1: (0, None)}
+    for cost in range(_MOST_EDITS):
+        for k in range(-cost, cost + 1, 2):
+            inserting = k == -cost or (k != cost and furthest[k - 1][0] < furthest[k + 1][0])
+            x, runs = furthest[k + 1 if inserting else k - 1]
+            x = start = x if inserting else x + 1
+            while x < len(old) and x - k < len(new) and old[x] == new[x - k]:
+                x += 1
+            if x > start:
+                runs = (start, x, k, runs)
+            if x >= len(old) and x - k >= len(new):
+                return _pairs(runs)
+            furthest[k] = (x, runs)
+    return None
+
+
+def _pairs(runs: _Runs) -> Pairs:
+    pairs: Pairs = []
+    while runs:
+        start, end, k, runs = runs
+        pairs += [(x, x - k) for x in reversed(range(start, end))]
+    return pairs[::-1]
+
+
+def _anchors(old: Sequence[bytes], new: Sequence[bytes]) -> Pairs:
+    """The longest run, in order, of lines that occur once in each: a patience diff."""
     in_old, in_new = Counter(old), Counter(new)
-    shared = [line for line, count in in_old.items() if in_new[line] == count]
-    rarest = min((in_old[line] for line in shared), default=0)
-    places: dict[bytes, list[int]] = {line: [] for line in shared if in_old[line] == rarest}
-    for j in reversed(range(len(new))):
-        if new[j] in places:
-            places[new[j]].append(j)
-    pairs = [(i, places[line].pop()) for i, line in enumerate(old) if line in places]
+    places = {line: j for j, line in enumerate(new) if in_old[line] == in_new[line] == 1}
+    pairs = [(i, places[line]) for i, line in enumerate(old) if line in places]
     tops: list[int] = []
     previous = []
     for index, (_, j) in enumerate(pairs):

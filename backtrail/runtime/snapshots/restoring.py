@@ -32,7 +32,8 @@ def checkout(store: Store, tree: str, to: Path, sources: Iterable[Path] = ()) ->
         for entry in store.listing(root).values():
             writer.write(target, entry, ())
         for path in writer.copier.checkouts:
-            detach(to, path, writer.sources)
+            if not detach(to, path, writer.sources):
+                writer.missing.append(printable(str(path / ".git")))
     return writer.missing
 
 

@@ -4,16 +4,16 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from io import FileIO
 from pathlib import Path
 
 from backtrail.events.settings.snapshots import SnapshotSettings
-from backtrail.runtime.snapshots import handles, trees
+from backtrail.runtime.snapshots import gitfiles, handles, trees
 from backtrail.runtime.snapshots.pack import PackWriter
-from backtrail.runtime.snapshots.scope import Scope, Signature, signature
-from backtrail.runtime.snapshots.trees import DEEPEST, PIECE, Entry
+from backtrail.runtime.snapshots.scope import Scope, Signature, Start, signature
+from backtrail.runtime.snapshots.trees import DEEPEST, GIT, PIECE, Entry
 
 _LARGEST_IN_HISTORY = 512 * 2**20
 
@@ -39,7 +39,7 @@ class Scanner:
         pack: PackWriter,
         settings: SnapshotSettings,
         skipped: set[handles.Identity],
-        start: Callable[[tuple[bytes, ...]], dict[bytes, Entry]],
+        start: Start,
     ) -> None:
         self._workspace, self._pack, self._skipped = workspace, pack, skipped
         self._largest = settings.snapshot_max_mb * 2**20
@@ -61,10 +61,20 @@ class Scanner:
                 memory.children.pop(gone, None)
         if memory.scope.refresh(descriptor, memory.names, self._settled):
             memory.files.clear()
+        entries = self._entries(descriptor, memory.names, memory)
+        memory.final = memory.scope.holds_loose_objects and len(memory.files) == len(memory.names)
+        return self._store(entries, memory)
+
+    def _store(self, entries: list[Entry], memory: _Memory) -> bytes:
+        if entries != memory.entries or not memory.id:
+            memory.entries, memory.id = entries, self._pack.put(trees.encode(entries))
+        return memory.id
+
+    def _entries(self, descriptor: int, names: list[bytes], memory: _Memory) -> list[Entry]:
         entries = []
         files = memory.files
         # Nearly all of a snapshot's time is spent in this loop, on files that have not changed.
-        for name in memory.names:
+        for name in names:
             try:
                 status = os.lstat(name, dir_fd=descriptor)
                 known = files.get(name)
@@ -77,10 +87,7 @@ class Scanner:
                     entries.append(Entry(name, "unreadable"))
                 elif error.errno not in handles.CHANGED:
                     raise
-        if entries != memory.entries or not memory.id:
-            memory.entries, memory.id = entries, self._pack.put(trees.encode(entries))
-        memory.final = memory.scope.holds_loose_objects and len(files) == len(memory.names)
-        return memory.id
+        return entries
 
     def _entry(
         self, parent: int, name: bytes, status: os.stat_result, memory: _Memory
@@ -95,6 +102,8 @@ class Scanner:
             return Entry(name, "ignored")
         if is_directory:
             return self._subdirectory(parent, name, status, memory, ignored)
+        if name == GIT and (git_dir := memory.scope.repository_elsewhere()):
+            return self._repository(git_dir, _child(memory, GIT))
         if stat.S_ISLNK(status.st_mode):
             target = os.readlink(name, dir_fd=parent)
             entry = Entry(name, "link", 0, len(target), self._pack.put(target))
@@ -111,14 +120,22 @@ class Scanner:
     ) -> Entry:
         if len(memory.scope.path) >= DEEPEST:
             return Entry(name, "unreadable")
-        child = memory.children.get(name)
-        if child is None:
-            child = memory.children[name] = _Memory(memory.scope.child(name))
+        child = _child(memory, name)
         if not (child.final and child.signature == signature(status)):
             child.scope.inherit(memory.scope, ignored)
             with handles.directory(name, parent) as descriptor:
                 self._directory(descriptor, child)
         return Entry(name, "dir", stat.S_IMODE(status.st_mode), 0, child.id)
+
+    def _repository(self, git_dir: Path, memory: _Memory) -> Entry:
+        """A linked worktree's history, recorded as if it had a .git directory of its own."""
+        parts, config = gitfiles.standalone(git_dir)
+        entries = [Entry(b"config", "file", 0o644, len(config), self._pack.put(config))]
+        for name, directory in parts.items():
+            with handles.directory(directory) as descriptor:
+                entries += self._entries(descriptor, [name], memory)
+        entries.sort(key=lambda entry: entry.name)
+        return Entry(GIT, "dir", 0o755, 0, self._store(entries, memory))
 
     def _file(self, name: bytes, file: FileIO, status: os.stat_result, in_history: bool) -> Entry:
         if status.st_size > max(self._largest, _LARGEST_IN_HISTORY if in_history else 0):
@@ -134,6 +151,12 @@ class Scanner:
         """Whether a later change must show in the times. One in the same clock tick would not."""
         whole_seconds = status.st_ctime_ns % 10**9 == 0
         return status.st_ctime_ns < self._began - (2_100_000_000 if whole_seconds else 30_000_000)
+
+
+def _child(memory: _Memory, name: bytes) -> _Memory:
+    if name not in memory.children:
+        memory.children[name] = _Memory(memory.scope.child(name))
+    return memory.children[name]
 
 
 def _pieces(file: FileIO, size: int) -> Iterator[bytes]:

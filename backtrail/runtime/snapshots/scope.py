@@ -96,6 +96,12 @@ class Scope:
         at_start = self._start(self.path).get(name)
         return at_start is not None and at_start.kind != "ignored"
 
+    def repository_elsewhere(self) -> Path | None:
+        """This directory's repository, if that lies outside the workspace."""
+        git_dir = self._git_directory()
+        outside = git_dir and not git_dir.resolve().is_relative_to(self._workspace.resolve())
+        return git_dir if outside else None
+
     def _judge(self, name: bytes, is_directory: bool) -> bool:
         chosen = ignoring.matcher(self._chosen).verdict(name, is_directory)
         if chosen is not None:
