@@ -1,0 +1,56 @@
+import os
+
+from backtrail.events.log import EventLog
+from backtrail.events.reader import LOG_NAME
+from backtrail.events.store import all_runs, new_run_dir
+from tests.support.snapshots import picture, scripted_run, shell, write
+
+
+def test_the_run_goes_and_the_users_workspace_stays(backtrail, workspace):
+    run, other = scripted_run(workspace, "echo 1 > f"), scripted_run(workspace)
+    assert backtrail("rm", run.name, run, "--json").json() == {"removed": [run.name]}
+    assert (run.exists(), all_runs(), os.listdir(workspace)) == (False, [other], ["f"])
+
+
+def test_a_private_workspace_goes_but_not_what_it_links_to(backtrail, workspace):
+    write(workspace, {"mine": "1"})
+    write(run := new_run_dir(), {"workspace/locked/f": ""})
+    scripted_run(run / "workspace", f"ln -s {workspace} link; chmod 555 locked", run_dir=run)
+    assert backtrail("rm", "last").status == 0
+    assert (run.exists(), os.listdir(workspace)) == (False, ["mine"])
+
+
+def test_one_live_or_unknown_run_and_nothing_is_removed(backtrail, workspace):
+    done, live = scripted_run(workspace), scripted_run(workspace)
+    with EventLog(live):
+        refusal = backtrail("rm", done, live)
+    assert (refusal.status, "still running" in refusal.err) == (2, True)
+    assert backtrail("rm", done, "no-such-run").status == 2
+    assert len(all_runs()) == 2
+
+
+def test_a_workspace_that_another_run_is_using_stays(backtrail):
+    write(owner := new_run_dir(), {"workspace/f": ""})
+    scripted_run(owner / "workspace", run_dir=owner)
+    with EventLog(scripted_run(owner / "workspace")):
+        assert "is working in" in backtrail("rm", owner).err
+    assert (owner / "workspace/f").exists()
+
+
+def test_a_damaged_run_can_be_removed(backtrail, workspace):
+    write(run := scripted_run(workspace), {LOG_NAME: "rubbish\nand more\n"})
+    assert (backtrail("rm", run.name).status, run.exists()) == (0, False)
+
+
+def test_a_log_among_the_users_files_takes_none_of_them_along(backtrail, workspace):
+    write(workspace, {"notes": "1", "workspace/f": "2"})
+    mine = picture(workspace)
+    shell(workspace, f"cp {scripted_run(workspace)}/* .")
+    assert backtrail("rm", workspace).status == 0
+    assert picture(workspace) == mine
+
+
+def test_another_programs_events_file_is_not_a_run(backtrail, workspace):
+    write(workspace, {LOG_NAME: '{"event": "click"}\n'})
+    assert backtrail("rm", workspace).status == 2
+    assert (workspace / LOG_NAME).exists()
