@@ -116,7 +116,7 @@ def tree_at(timeline: Sequence[Step], number: int | None = None) -> str:
         )
     raise UsageError(
         "This run has no snapshots: it was imported, made with --no-snapshots, or stopped before "
-        "the first. To make them: backtrail replay RUN --workspace DIR"
+        "the first."
     )
 
 

@@ -34,7 +34,7 @@ Rules = tuple[Rule, ...]
 
 @functools.lru_cache(256)
 def parse(data: bytes) -> Rules:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    if b"\0" in data:  # UTF-16, as PowerShell writes it.
         try:
             data = decode_text(data, ".gitignore").encode()
         except UsageError:
