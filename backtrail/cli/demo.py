@@ -1,5 +1,6 @@
 """`demo`."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,19 @@ import click
 
 from backtrail.agent import demo
 from backtrail.agent.agent import Agent
+from backtrail.agent.config import OPTIONS, load_settings, read_config
 from backtrail.cli.driving import drive
 from backtrail.cli.flags import config_flag, given, json_flag, quiet_flag, setting_flags
+from backtrail.cli.hints import show_hints
 from backtrail.cli.output import Terminal
+from backtrail.cli.safe import safe
 from backtrail.events.store import new_run_dir
+from backtrail.runtime.checkup import best_available
+
+_INSTEAD = {
+    "bubblewrap": "the demo runs in bubblewrap",
+    "local": "the demo's fixed commands run on the local back end, with no isolation",
+}
 
 
 @click.command("demo")
@@ -21,14 +31,17 @@ from backtrail.events.store import new_run_dir
 def demo_command(config: Path | None, as_json: bool, quiet: bool, **flags: Any) -> int:
     """Fix a bug in a small bundled project. The replies are scripted, unless you give --model."""
     settings = {"model": demo.MODEL} | given(flags)
+    load_settings(settings, config)  # A wrong setting is refused before anything is made.
     if settings["model"] == demo.MODEL:
         Terminal(stderr=True).print(
             "The model's replies in this demo are scripted. The sandbox, the commands and the log "
             "are real. Add --model to run it live."
         )
+        if not _sandbox_is_chosen(settings, config):
+            settings["sandbox"] = _fall_back()
     run_dir = new_run_dir()
     agent = Agent(config=config, workspace=demo.copy_project(run_dir / "workspace"), **settings)
-    return drive(
+    status = drive(
         lambda subscribers: agent.aconversation(
             demo.TASK, run_dir=run_dir, subscribers=subscribers
         ),
@@ -36,3 +49,20 @@ def demo_command(config: Path | None, as_json: bool, quiet: bool, **flags: Any) 
         as_json=as_json,
         quiet=quiet,
     )
+    if status == 0 and not quiet and not as_json:
+        show_hints(run_dir)
+    return status
+
+
+def _sandbox_is_chosen(flags: dict[str, Any], config: Path | None) -> bool:
+    named = {*flags, *read_config(config)[0]}
+    return any(
+        name in named or os.environ.get(OPTIONS[name].variable) for name in ("sandbox", "image")
+    )
+
+
+def _fall_back() -> str:
+    backend, why = best_available()
+    if backend != "docker":
+        Terminal(stderr=True).print(safe(f"{why}, so {_INSTEAD[backend]}."), style="yellow")
+    return backend

@@ -25,8 +25,11 @@ _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _SHORTEST_KEY = 12
 
 
-def resolve(settings: SandboxSettings) -> SandboxSettings:
-    """Settle every default that depends on where we are, so that the log holds what was used."""
+def resolve(settings: SandboxSettings, api_key_env: str | None = None) -> SandboxSettings:
+    """Settle every default that depends on where we are, so that the log holds what was used.
+
+    `api_key_env` names one more variable that holds a provider's key.
+    """
     workspace = os.path.realpath(os.path.expanduser(settings.workspace or "."))
     if not os.path.isdir(workspace):
         raise UsageError(
@@ -44,7 +47,7 @@ def resolve(settings: SandboxSettings) -> SandboxSettings:
         publish=tuple(dict.fromkeys(settings.publish)),
     )
     _check_support(settings)
-    _check_variables(settings)
+    _check_variables(settings, {*key_variables().values(), api_key_env or ""})
     memory_bytes(settings)
     targets = [workdir, *(parse_mount(text).target for text in settings.mount)]
     if twice := [target for target in targets if targets.count(target) > 1]:
@@ -71,8 +74,7 @@ def _check_support(settings: SandboxSettings) -> None:
             )
 
 
-def _check_variables(settings: SandboxSettings) -> None:
-    key_names = {*key_variables().values(), "BACKTRAIL_API_KEY"}
+def _check_variables(settings: SandboxSettings, key_names: set[str]) -> None:
     keys = {
         name: key for name in key_names if len(key := os.environ.get(name, "")) >= _SHORTEST_KEY
     }

@@ -22,6 +22,7 @@ from backtrail.tools.outcome import Note, Outcome, note
 from backtrail.tools.spec import Tool
 
 _WATCH_SECONDS = 1.0
+_QUICK_SECONDS = 0.03
 
 
 class Runtime:
@@ -70,9 +71,9 @@ class Runtime:
         return replace(outcome, notes=(*outcome.notes, *news)) if news else outcome
 
     async def _attempt(self, action: Action) -> Outcome:
-        # Asked first, so that an action is known not to have started in a sandbox that is gone.
-        before = self._usage
-        await self._check()
+        if self.sandbox.backend.has_ended():
+            raise SandboxLostError("It ended between two actions.")
+        before, began = self._usage, anyio.current_time()
         result: Outcome | Exception
         async with anyio.create_task_group() as group:
             group.start_soon(self._watch)
@@ -83,7 +84,9 @@ class Runtime:
             group.cancel_scope.cancel()
         if isinstance(result, Exception):
             raise result
-        if result.exit_code or result.status != "ok" or result.exit_code is None:
+        # A quick success has met no limit, and is spared a second round trip.
+        slow = anyio.current_time() - began > _QUICK_SECONDS
+        if slow or result.exit_code or result.status != "ok" or self.sandbox.backend.has_ended():
             try:
                 await self._check()
             except SandboxLostError as error:
@@ -100,10 +103,8 @@ class Runtime:
     async def _check(self) -> None:
         before, self._usage = self._usage, await self.sandbox.backend.usage()
         if is_overrun(self._settings, before, self._usage):
-            if (cleared := note("sandbox.cleared", limit=self._settings.max_processes)) not in (
-                self._news
-            ):
-                self._news.append(cleared)
+            cleared = note("sandbox.cleared", limit=self._settings.max_processes)
+            self._news += [] if cleared in self._news else [cleared]
             await self.sandbox.backend.clear()
 
     async def _restart(self, loss: SandboxLostError) -> None:

@@ -18,6 +18,7 @@ from backtrail.sandbox_image.host import host_archive
 
 T = TypeVar("T")
 
+_REMEDY = "Check its name, or use `backtrail image build` or --image host."
 _fetching: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 
 
@@ -31,7 +32,9 @@ async def in_thread(work: Callable[[Progress], T], progress: Progress) -> T:
     return await anyio.to_thread.run_sync(work, report, abandon_on_cancel=True)
 
 
-def ensure_image(name: str, platform: str | None, progress: Progress) -> dict[str, Any]:
+def ensure_image(
+    name: str, platform: str | None, progress: Progress, *, remedy: str = _REMEDY
+) -> dict[str, Any]:
     """What `docker inspect` says of the image, which is fetched once however many ask for it."""
     archive = host_archive() if name == "host" else None
     if archive:
@@ -45,8 +48,10 @@ def ensure_image(name: str, platform: str | None, progress: Progress) -> dict[st
         elif name in (DEFAULT_IMAGE, DEFAULT_IMAGE.removesuffix(":latest")):
             # Never pulled: in a registry the name could be anybody's.
             raise SetupError(f"There is no image {name} yet. Build it: backtrail image build")
-        else:
-            pull(client, name, platform, progress)
+        elif problem := _pull(client, name, platform, progress):
+            raise SetupError(
+                f"There is no image {name} here, and it could not be pulled ({problem}). {remedy}"
+            )
         if (found := inspect(client, name)) and _is_for(found, platform):
             return found
     raise SetupError(f"There is no image {name}{f' for {platform}' if platform else ''}.")
@@ -68,18 +73,14 @@ def _is_for(image: dict[str, Any], platform: str | None) -> bool:
     return not platform or image.get("Architecture") in wanted
 
 
-def pull(client: APIClient, name: str, platform: str | None, progress: Progress) -> None:
+def _pull(client: APIClient, name: str, platform: str | None, progress: Progress) -> str | None:
+    """Returns what went wrong, if anything did."""
     progress(f"Pulling {name}")
     try:
         updates = client.pull(name, stream=True, decode=True, platform=platform)
-        problem = _follow(updates, lambda text: progress(f"Pulling {name}: {text}"))
+        return _follow(updates, lambda text: progress(f"Pulling {name}: {text}"))
     except FAILURES as error:
-        problem = reason(error)
-    if problem:
-        raise SetupError(
-            f"There is no image {name} here, and it could not be pulled ({problem}). "
-            "Check its name, or use `backtrail image build` or --image host."
-        )
+        return reason(error)
 
 
 def _follow(updates: Iterable[dict[str, Any]], progress: Progress) -> str | None:

@@ -8,15 +8,17 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from docker import APIClient
 from docker.errors import APIError, NotFound
 
+from backtrail.events.store import home
 from backtrail.sandbox_image.daemon import FAILURES, connect
 
 RUN_LABEL = "backtrail.run"
 OWNER_LABEL = "backtrail.owner"
+HOME_LABEL = "backtrail.home"
 
 _JANITOR = 'read -r created; read -r dismissed || exec "$@" "$created"'
 _SECONDS = 20
@@ -24,7 +26,7 @@ _SECONDS = 20
 
 def labels(run_dir: Path | str) -> dict[str, str]:
     owner = f"{_machine()} {os.getpid()} {_birth(os.getpid())}"
-    return {RUN_LABEL: str(run_dir), OWNER_LABEL: owner}
+    return {RUN_LABEL: str(run_dir), OWNER_LABEL: owner, HOME_LABEL: str(home().resolve())}
 
 
 def _machine() -> str:
@@ -62,13 +64,33 @@ def is_orphan(container: dict[str, Any]) -> bool:
     return False
 
 
-def orphans(client: APIClient, label: str = RUN_LABEL) -> list[dict[str, Any]]:
+def orphans(client: APIClient, label: str | None = None) -> list[dict[str, Any]]:
+    """Those with this label, or else all that were made for this store."""
+    label = label or f"{HOME_LABEL}={home().resolve()}"
     return list(filter(is_orphan, client.containers(all=True, filters={"label": label})))
 
 
 def remove_orphans(client: APIClient, label: str) -> None:
     for container in orphans(client, label):
         remove(client, container["Id"])
+
+
+class Leftover(NamedTuple):
+    container: str
+    run: str
+    removed: bool
+
+
+def prune(*, dry_run: bool = False) -> list[Leftover]:
+    with connect() as client:
+        return [
+            Leftover(
+                container=found["Id"][:12],
+                run=found["Labels"].get(RUN_LABEL, ""),
+                removed=not dry_run and remove(client, found["Id"]),
+            )
+            for found in orphans(client)
+        ]
 
 
 def remove(client: APIClient, container: str) -> bool:

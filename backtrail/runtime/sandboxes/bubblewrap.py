@@ -76,7 +76,8 @@ class BubblewrapSandbox:
                 start_new_session=True,
             )
         self._info = Pipes(info, os.dup(info))
-        self._warden = Warden(Pipes(os.dup(line.fileno()), line.detach()))
+        lifeline = Pipes(os.dup(line.fileno()), line.detach())
+        self._warden, self.has_ended = Warden(lifeline), lifeline.has_ended
         self.usage, self.clear = self._warden.usage, self._warden.clear
 
     async def start(self, variables: Mapping[str, str]) -> None:

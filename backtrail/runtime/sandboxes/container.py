@@ -142,6 +142,9 @@ class Container:
         except FAILURES as error:
             raise SandboxLostError(f"The container is gone: {reason(error)}") from None
 
+    def has_ended(self) -> bool:
+        return self._lifeline is None or self._lifeline.has_ended()
+
     async def usage(self) -> Usage:
         return await self._warden.usage()
 

@@ -1,7 +1,6 @@
 """A connection that the daemon has handed over to a process's streams."""
 
 import contextlib
-import select
 import socket
 import ssl
 import struct
@@ -9,7 +8,7 @@ from typing import Any
 
 import anyio
 
-from backtrail.runtime.sandboxes.streams import PIECE
+from backtrail.runtime.sandboxes.streams import PIECE, hung_up
 
 _HEADER = struct.Struct(">4xI")
 
@@ -38,16 +37,14 @@ class DockerStream:
                     try:
                         rest = rest[self._socket.send(rest[:PIECE]) :]
                     except (BlockingIOError, ssl.SSLWantWriteError):
-                        if self._has_ended():
+                        # When a process ends, the daemon leaves our half unread for ever.
+                        if self.has_ended():
                             return
                         with anyio.move_on_after(0.5):
                             await anyio.wait_writable(self._socket)
 
-    def _has_ended(self) -> bool:
-        """When a process ends the daemon closes its own half, and leaves ours unread for ever."""
-        poll = select.poll()
-        poll.register(self._socket, getattr(select, "POLLRDHUP", select.POLLHUP))
-        return self._drained or bool(poll.poll(0))
+    def has_ended(self) -> bool:
+        return self._closed or self._drained or hung_up(self._socket.fileno())
 
     async def receive(self) -> bytes:
         await anyio.lowlevel.checkpoint()

@@ -75,8 +75,11 @@ class LocalSandbox:
             await process.aclose()
         raise SandboxLostError("The process that keeps the local sandbox has ended.")
 
+    def has_ended(self) -> bool:
+        return self._keeper.poll() is not None
+
     async def usage(self) -> Usage:
-        if self._keeper.poll() is not None:
+        if self.has_ended():
             raise SandboxLostError("The process that keeps the local sandbox has ended.")
         return Usage()
 
@@ -86,7 +89,9 @@ class LocalSandbox:
     async def aclose(self) -> None:
         await self._line.aclose()
         self._requests.close()
-        await anyio.to_thread.run_sync(self._keeper.wait)
+        if await anyio.to_thread.run_sync(self._keeper.wait):
+            # It was killed, and could not tidy up.
+            shutil.rmtree(self.scratch, ignore_errors=True)
 
 
 def _streams(terminal: bool) -> tuple[Pipes, tuple[int, int]]:

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import select
 import struct
 import termios
 
@@ -45,12 +46,22 @@ class Pipes:
                     await anyio.wait_readable(self._output)
         return b""
 
+    def has_ended(self) -> bool:
+        return self._closed or hung_up(self._output)
+
     async def aclose(self) -> None:
         if not self._closed:
             self._closed = True
             for descriptor in (self._output, self._input):
                 anyio.notify_closing(descriptor)
                 os.close(descriptor)
+
+
+def hung_up(descriptor: int) -> bool:
+    """Whether the other side has closed its half, even if output is still waiting to be read."""
+    poll = select.poll()
+    poll.register(descriptor, getattr(select, "POLLRDHUP", select.POLLHUP))
+    return bool(poll.poll(0))
 
 
 def terminal_pipes(master: int) -> Pipes:

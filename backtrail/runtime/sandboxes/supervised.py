@@ -24,6 +24,9 @@ from backtrail.sandbox_image import Progress
 class Backend(Sandbox, Protocol):
     ports: dict[int, int]
 
+    def has_ended(self) -> bool:
+        """Whether it is already known to be gone. This asks nothing, and takes no time."""
+
     async def usage(self) -> Usage:
         """Raises SandboxLostError, so it also tells whether the sandbox is still there."""
 

@@ -1,0 +1,146 @@
+"""Finds out what this machine can do, and says what to do about what it cannot."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import anyio
+from msgspec.structs import replace
+
+from backtrail.events.errors import BacktrailError, SetupError
+from backtrail.events.settings import Settings
+from backtrail.events.settings.model import ModelSettings
+from backtrail.events.settings.sandbox import Backend, SandboxSettings
+from backtrail.events.store import home
+from backtrail.llm.connect import key_variables
+from backtrail.runtime.backends import resolve
+from backtrail.runtime.executor import open_runtime
+from backtrail.runtime.sandboxes.bubblewrap import check_bubblewrap
+from backtrail.sandbox_image.choice import default_image
+
+Verdict = Literal["ok", "warning", "problem"]
+
+
+class Finding(NamedTuple):
+    """A problem would stop a run with the present settings, and a warning would not."""
+
+    check: str
+    status: Verdict
+    detail: str
+
+
+def examine(settings: Settings) -> list[Finding]:
+    sandbox = settings.runtime
+
+    def needed_for(backend: Backend) -> Verdict:
+        return "problem" if sandbox.sandbox == backend else "warning"
+
+    findings = [
+        _attempt("store", _store),
+        docker := _attempt("docker", _docker, needed_for("docker")),
+    ]
+    if docker.status == "ok":
+        findings.append(_attempt("image", lambda: _image(sandbox.image), needed_for("docker")))
+        findings.append(_attempt("leftovers", _leftovers, "warning"))
+    if sandbox.sandbox == "bubblewrap" or os.uname().sysname == "Linux":
+        findings.append(_attempt("bubblewrap", _bubblewrap, needed_for("bubblewrap")))
+    if all(finding.status != "problem" for finding in findings):
+        findings.append(_attempt("sandbox", lambda: anyio.run(_trial, sandbox)))
+    return [*findings, _keys(settings.llm)]
+
+
+def best_available() -> tuple[Backend, str]:
+    """The most isolating back end that needs no download, and why Docker is not it."""
+    try:
+        _image(None)
+        return "docker", ""
+    except SetupError as error:
+        has_bubblewrap = _attempt("bubblewrap", _bubblewrap).status == "ok"
+        return "bubblewrap" if has_bubblewrap else "local", str(error).partition(". ")[0]
+
+
+def _attempt(check: str, trial: Callable[[], str], on_failure: Verdict = "problem") -> Finding:
+    try:
+        return Finding(check, "ok", trial())
+    except (BacktrailError, OSError) as error:
+        return Finding(check, on_failure, str(error))
+
+
+def _store() -> str:
+    nearest = next(path for path in (home(), *home().parents) if os.path.lexists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise SetupError(f"Cannot keep runs in {home()}. Set BACKTRAIL_HOME to another place.")
+    return f"Runs are kept in {home()}."
+
+
+def _docker() -> str:
+    from backtrail.sandbox_image.daemon import connect, describe, find_daemon
+
+    with connect() as client:
+        daemon = describe(client)
+    limits = {"MemoryLimit": "memory", "PidsLimit": "processes"}
+    lacking = " or ".join(what for key, what in limits.items() if not daemon.get(key, True))
+    caveat = f" It cannot limit {lacking}: that needs cgroups." if lacking else ""
+    return f"Version {daemon.get('ServerVersion')} at {find_daemon().address}.{caveat}"
+
+
+def _image(named: str | None) -> str:
+    from backtrail.sandbox_image.daemon import connect
+    from backtrail.sandbox_image.images import inspect
+
+    name = named or default_image()
+    with connect() as client:
+        if name == "host":
+            return "host, which borrows this machine's programs."
+        if inspect(client, name):
+            return f"{name} is here."
+    remedy = f"Pull it: docker pull {name}" if named else "Build it: backtrail image build"
+    raise SetupError(f"There is no image {name} yet. {remedy}")
+
+
+def _leftovers() -> str:
+    from backtrail.sandbox_image.leftovers import prune
+
+    if found := prune(dry_run=True):
+        raise SetupError(f"Containers left behind: {len(found)}. Remove them: backtrail prune")
+    return "None."
+
+
+def _bubblewrap() -> str:
+    check_bubblewrap()
+    return "It works here."
+
+
+async def _trial(settings: SandboxSettings) -> str:
+    """Start a real sandbox on a directory of our own, as a run would."""
+    home().mkdir(mode=0o700, parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".doctor-", dir=home()) as directory:
+        (workspace := Path(directory, "workspace")).mkdir()
+        (workspace / "visible").touch()
+        resolved = resolve(replace(settings, workspace=str(workspace)))
+        async with open_runtime(resolved, Path(directory)):
+            caveat = " It has no isolation." if settings.sandbox == "local" else ""
+            return f"A {settings.sandbox} sandbox starts.{caveat}"
+
+
+def _keys(settings: ModelSettings) -> Finding:
+    """Names the variables that are set, and never their values."""
+    variables = key_variables()
+    provider = (settings.model or "").partition("/")[0]
+    needed = settings.api_key_env or (None if settings.base_url else variables.get(provider))
+    if needed and not os.environ.get(needed):
+        return Finding("keys", "problem", f"There is no key for the model. Set {needed}.")
+    if found := sorted(
+        name for name in {*variables.values(), needed or ""} if os.environ.get(name)
+    ):
+        return Finding("keys", "ok", f"Set: {', '.join(found)}.")
+    if settings.base_url:
+        return Finding("keys", "ok", "None is set, and an endpoint of your own may need none.")
+    return Finding(
+        "keys",
+        "warning",
+        "None is set. The demo needs none; for a run, export your provider's, such as "
+        "ANTHROPIC_API_KEY or OPENAI_API_KEY.",
+    )
