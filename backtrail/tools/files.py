@@ -1,4 +1,4 @@
-"""The arguments of the tools that read and edit files."""
+"""The arguments of the tools that read, edit and search files."""
 
 from typing import Annotated, Literal
 
@@ -9,7 +9,7 @@ from backtrail.tools.spec import typed_tool
 
 
 class Edit(msgspec.Struct, frozen=True, kw_only=True):
-    command: Literal["view", "create", "str_replace", "insert"]
+    command: Literal["view", "create", "str_replace", "insert", "undo_edit"]
     path: Annotated[str, Meta(description="Absolute, or from the workspace's root.")]
     view_range: Annotated[
         Annotated[list[int], Meta(min_length=2, max_length=2)] | None,
@@ -23,4 +23,12 @@ class Edit(msgspec.Struct, frozen=True, kw_only=True):
     ] = None
 
 
+class Query(msgspec.Struct, frozen=True, kw_only=True):
+    pattern: str
+    path: Annotated[str | None, Meta(description="Default: the workspace.")] = None
+    include: Annotated[str | None, Meta(description="Only files like this: *.{js,ts}")] = None
+
+
 EDITOR = typed_tool("str_replace_editor", Edit, acts=True)
+GREP = typed_tool("grep", Query)
+GLOB = typed_tool("glob", Query)

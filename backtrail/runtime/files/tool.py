@@ -1,61 +1,77 @@
-"""Views and edits files through a shell of its own, so every path is resolved in the sandbox."""
+"""The editor, grep and glob, as a toolset."""
 
-import shlex
+from collections.abc import Sequence
 
+import anyio
 import msgspec
 
-from backtrail.events.kinds import Action
+from backtrail.events.kinds import Action, Event, Observation
+from backtrail.runtime.files.disk import Disk
+from backtrail.runtime.files.editor import Editor
 from backtrail.runtime.files.helper import Helper
+from backtrail.runtime.files.refusal import Refusal
+from backtrail.runtime.files.search import Search
+from backtrail.runtime.files.viewing import view
 from backtrail.runtime.toolset import Site
-from backtrail.tools.files import EDITOR, Edit
-from backtrail.tools.outcome import Outcome, failure, note
+from backtrail.tools.files import EDITOR, GLOB, GREP, Edit, Query
+from backtrail.tools.outcome import Outcome, failure
 from backtrail.tools.spec import Tool
+
+SEARCH_SECONDS = 45
 
 
 class FileTools:
     def __init__(self, site: Site) -> None:
-        self._shell = Helper(site)
+        self._site = site
+        self._helper = Helper(site.sandbox)
+        self._disk = Disk(self._helper, site.run_dir.name, _cut_short(site.earlier))
+        self._editor = Editor(self._disk, site)
+        self._search = Search(self._disk, site.masker)
+        self._turn = anyio.Lock()
 
     async def start(self) -> list[Tool]:
-        return [EDITOR]
+        await self._disk.sweep()
+        return [EDITOR, GREP, GLOB]
 
     async def execute(self, action: Action) -> Outcome:
-        return await edit(self._shell, msgspec.convert(action.arguments, Edit))
+        async with self._turn:
+            await self._disk.sweep()
+            try:
+                if action.tool == EDITOR.name:
+                    return await self._edit(msgspec.convert(action.arguments, Edit))
+                return await self._find(action)
+            except Refusal as refusal:
+                return refusal.outcome
 
     async def aclose(self) -> None:
-        await self._shell.aclose()
+        await self._helper.aclose()
+
+    async def _edit(self, call: Edit) -> Outcome:
+        match call.command:
+            case "view":
+                return await view(self._disk, self._site, call)
+            case "create":
+                return await self._editor.create(call)
+            case "str_replace":
+                return await self._editor.replace(call)
+            case "insert":
+                return await self._editor.insert(call)
+            case "undo_edit":
+                return await self._editor.undo(call)
+
+    async def _find(self, action: Action) -> Outcome:
+        with anyio.move_on_after(SEARCH_SECONDS):
+            if action.tool == GREP.name:
+                return await self._search.grep(msgspec.convert(action.arguments, Query))
+            return await self._search.glob(msgspec.convert(action.arguments, Query))
+        return failure("search.timed_out", seconds=SEARCH_SECONDS)
 
 
-async def edit(shell: Helper, call: Edit) -> Outcome:
-    path = shlex.quote(call.path)
-    if call.command == "create":
-        if call.file_text is None:
-            return failure("editor.missing", name="file_text")
-        return await _write(shell, call.path, call.file_text)
-
-    data = bytearray()
-    if await shell.exchange(f"if [ -d {path} ]; then ls -A {path}; else cat {path}; fi", data):
-        return failure("editor.failed", problem=data.decode(errors="replace"))
-    text = data.decode(errors="surrogateescape")
-    lines = text.splitlines(keepends=True)
-    if call.command == "view":
-        first, last = call.view_range or (1, -1)
-        numbered = list(enumerate(lines, 1))[first - 1 : None if last < 0 else last]
-        return Outcome(output="".join(f"{number:6}\t{line}" for number, line in numbered))
-    if call.command == "insert":
-        if call.insert_line is None:
-            return failure("editor.missing", name="insert_line")
-        lines.insert(call.insert_line, (call.new_str or "").removesuffix("\n") + "\n")
-        return await _write(shell, call.path, "".join(lines))
-    if not call.old_str:
-        return failure("editor.missing", name="old_str")
-    if (count := text.count(call.old_str)) != 1:
-        return failure("editor.not_unique", count=count)
-    return await _write(shell, call.path, text.replace(call.old_str, call.new_str or ""))
-
-
-async def _write(shell: Helper, path: str, text: str) -> Outcome:
-    said = bytearray()
-    if await shell.exchange(f"printf %s {shlex.quote(text)} >{shlex.quote(path)}", said):
-        return failure("editor.failed", problem=said.decode(errors="replace"))
-    return Outcome(notes=(note("editor.done", path=path),))
+def _cut_short(earlier: Sequence[Event]) -> list[str]:
+    """The paths of the edits whose end the log never saw."""
+    ended = {e.cause for e in earlier if isinstance(e, Observation) and e.status != "interrupted"}
+    return [
+        str(event.arguments.get("path", ""))
+        for event in earlier
+        if isinstance(event, Action) and event.tool == EDITOR.name and event.id not in ended
+    ]

@@ -1,0 +1,112 @@
+"""The editor's commands that write: read the file, work out its new bytes here, write them back."""
+
+from typing import Any, TypeVar
+
+from backtrail.runtime.files.disk import LARGEST, Disk, Found
+from backtrail.runtime.files.display import hide, numbered, unified_diff
+from backtrail.runtime.files.edits import Change, insertion, lines_of, replacement
+from backtrail.runtime.files.encoding import Document, decode
+from backtrail.runtime.files.history import History
+from backtrail.runtime.files.nearest import nearest
+from backtrail.runtime.files.refusal import Refusal
+from backtrail.runtime.toolset import Site
+from backtrail.tools.files import Edit
+from backtrail.tools.outcome import Outcome, note
+
+T = TypeVar("T")
+
+_EXCERPT = 4000
+_CONTEXT = 3
+
+
+class Editor:
+    def __init__(self, disk: Disk, site: Site) -> None:
+        self._disk = disk
+        self._masker = site.masker
+        self._history = History(site)
+
+    async def create(self, call: Edit) -> Outcome:
+        text = _needed(call.file_text, "file_text")
+        if call.path.rpartition("/")[2] in ("", ".", ".."):
+            raise Refusal("editor.is_directory", path=call.path)
+        found = await self._open(call.path, may_be_missing=True)
+        details = await self._save(found, Document("").encode(text))
+        done = note(
+            "editor.created" if found.kind == "missing" else "editor.overwrote", path=call.path
+        )
+        return Outcome(notes=(done,), details=details)
+
+    async def replace(self, call: Edit) -> Outcome:
+        old, new = _needed(call.old_str or None, "old_str"), call.new_str or ""
+        found = await self._open(call.path)
+        document = decode(found.data)
+        if not (change := replacement(document.text, old, new)):
+            raise self._no_match(document, old)
+        if change.apply(document.text) == document.text:
+            raise Refusal("editor.same")
+        return await self._change(call, found, document, change)
+
+    async def insert(self, call: Edit) -> Outcome:
+        line, new = _needed(call.insert_line, "insert_line"), _needed(call.new_str, "new_str")
+        found = await self._open(call.path)
+        document = decode(found.data)
+        return await self._change(call, found, document, insertion(document.text, line, new))
+
+    async def undo(self, call: Edit) -> Outcome:
+        found = await self._open(call.path, may_be_missing=True)
+        step, old = self._history.last(found)
+        await self._disk.write(found, old, prune=step.directories)
+        details = self._history.forget(step) | {"diff": self._diff(found, old)}
+        done = note("editor.removed" if old is None else "editor.undone", path=call.path)
+        return Outcome(notes=(done,), details=details)
+
+    async def _open(self, path: str, *, may_be_missing: bool = False) -> Found:
+        found = await self._disk.inspect(path)
+        if found.kind != "file" and not (may_be_missing and found.kind == "missing"):
+            raise Refusal(f"editor.is_{found.kind}", path=path)
+        if not found.whole:
+            raise Refusal("editor.too_large", mebibytes=LARGEST >> 20)
+        return found
+
+    async def _change(
+        self, call: Edit, found: Found, document: Document, change: Change
+    ) -> Outcome:
+        text = change.apply(document.text)
+        details = await self._save(found, document.encode(text))
+        first = text.count("\n", 0, change.start)
+        last = first + change.new.removesuffix("\n").count("\n")
+        shown = range(max(0, first - _CONTEXT), last + 1 + _CONTEXT)
+        output = "" if document.binary else _excerpt(lines_of(hide(self._masker, text)), shown)
+        return Outcome(
+            output=output, notes=(note("editor.edited", path=call.path),), details=details
+        )
+
+    async def _save(self, found: Found, data: bytes) -> dict[str, Any]:
+        if len(data) > LARGEST:
+            raise Refusal("editor.too_large", mebibytes=LARGEST >> 20)
+        made = await self._disk.write(found, data)
+        return self._history.record(found, data, made) | {"diff": self._diff(found, data)}
+
+    def _diff(self, found: Found, data: bytes | None) -> str:
+        sides = (None if found.kind == "missing" else found.data, data)
+        documents = [None if side is None else decode(side) for side in sides]
+        if any(document and document.binary for document in documents):
+            return ""
+        before, after = (hide(self._masker, d.text) if d else None for d in documents)
+        return unified_diff(found.path, before, after)
+
+    def _no_match(self, document: Document, old: str) -> Refusal:
+        lines = [] if document.binary else lines_of(hide(self._masker, document.text))
+        near = nearest(lines, lines_of(old))
+        output = _excerpt(lines, near) if near else ""
+        return Refusal("editor.no_match", output=output, near=bool(near), masked="<secret:" in old)
+
+
+def _needed(value: T | None, name: str) -> T:
+    if value is None:
+        raise Refusal("editor.needs", name=name)
+    return value
+
+
+def _excerpt(lines: list[str], shown: range) -> str:
+    return "".join(numbered(lines[shown.start : shown.stop], shown.start + 1, _EXCERPT))

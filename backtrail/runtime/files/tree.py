@@ -1,0 +1,112 @@
+"""Which files a search looks at. ripgrep makes the answer quicker, and never different."""
+
+import functools
+from collections.abc import Sequence
+from contextlib import suppress
+from posixpath import basename, dirname, join
+
+from backtrail.runtime.files.disk import Disk, batches, name_of
+from backtrail.runtime.files.globs import Rules, parse
+from backtrail.runtime.files.refusal import Refusal
+
+_MOST_FILES = 200_000
+_GITIGNORE_BYTES = 2**18
+_NOT_FILES = ("dev", "proc", "sys")
+
+
+class Tree:
+    def __init__(self, disk: Disk) -> None:
+        self._disk = disk
+        self._ripgrep: bool | None = None
+
+    async def files(self, root: str) -> list[str]:
+        """The regular files under `root` that no .gitignore leaves out, from there and sorted.
+
+        Whoever names a directory in which everything is ignored gets everything.
+        """
+        kept = await self._list(root, await self._rules_above(root))
+        return sorted(kept or await self._list(root, None))
+
+    async def holding(self, paths: Sequence[str], words: Sequence[str]) -> list[str]:
+        """The files that may hold one of the `words`, which both dialects must read alike."""
+        # No word can be seen in UTF-16, so a file with its byte-order mark is always let through.
+        if await self._has_ripgrep():
+            function, marks = "ripgrep_holding", r"(?-u:^\xff\xfe|^\xfe\xff)"
+        else:
+            function, marks = "grep_holding", name_of(b"^\xff\xfe|^\xfe\xff")
+        answer = await self._disk.helper.call(function, "|".join([*words, marks]), *paths)
+        named = set(name_of(answer).split("\n"))
+        return [path for path in paths if path in named or "\n" in path]
+
+    async def _has_ripgrep(self) -> bool:
+        if self._ripgrep is None:
+            usable = False
+            with suppress(Refusal):
+                usable = bool(await self._disk.helper.call("has_ripgrep"))
+            self._ripgrep = usable
+        return self._ripgrep
+
+    async def _list(self, root: str, rules: Rules | None) -> list[str]:
+        if not await self._has_ripgrep():
+            return await self._walk(root, rules)
+        options = [] if rules else ["--no-ignore"]
+        options += [f"--glob=!/{name}" for name in _NOT_FILES if root == "/"]
+        answer = await self._disk.helper.call("ripgrep_files", root, *options)
+        files = _bounded([name.removeprefix("./") for name in name_of(answer).split("\0")[:-1]])
+        if not rules:
+            return files
+        # ripgrep has not seen the rules from above, and trips over a byte-order mark.
+        await self._learn(rules, root, files)
+        return _unignored(files, rules)
+
+    async def _walk(self, root: str, rules: Rules | None) -> list[str]:
+        """A level at a time, so that an ignored directory is never entered."""
+        top = root.rstrip("/") or "/."
+        skipped = _NOT_FILES if root == "/" else ()
+        level, files = [top], []
+        while level:
+            entries = {path[len(top) + 1 :]: kind for path, kind in await self._disk.entries(level)}
+            if rules:
+                await self._learn(rules, root, [name for name in entries if entries[name] == "f"])
+            level = []
+            for name, kind in entries.items():
+                if basename(name) == ".git" or (rules and rules.match(name, directory=kind == "d")):
+                    continue
+                if kind == "f":
+                    files.append(name)
+                elif kind == "d" and name not in skipped:
+                    level.append(f"{top}/{name}")
+            _bounded(files)
+        return files
+
+    async def _rules_above(self, root: str) -> Rules:
+        """From the workspace's root down to `root`'s parent. None count outside the workspace."""
+        if not root.startswith("./"):
+            return Rules()
+        names = root.split("/")[1:]
+        rules = Rules()
+        await self._learn(
+            rules, ".", [join("", *names[:n], ".gitignore") for n in range(len(names))]
+        )
+        return Rules(rules.at("/".join(names)))
+
+    async def _learn(self, rules: Rules, root: str, files: Sequence[str]) -> None:
+        """Add what the .gitignore files among `files` say."""
+        for batch in batches([name for name in files if basename(name) == ".gitignore"], 100):
+            texts = await self._disk.heads([join(root, name) for name in batch], _GITIGNORE_BYTES)
+            rules.inner |= zip(map(dirname, batch), map(parse, texts), strict=True)
+
+
+def _bounded(files: list[str]) -> list[str]:
+    """A part of the tree would give an answer that looks whole, and differs from run to run."""
+    if len(files) > _MOST_FILES:
+        raise Refusal("search.too_many")
+    return files
+
+
+def _unignored(files: list[str], rules: Rules) -> list[str]:
+    @functools.cache
+    def entered(path: str) -> bool:
+        return not path or (entered(dirname(path)) and not rules.match(path, directory=True))
+
+    return [file for file in files if entered(dirname(file)) and not rules.match(file)]
