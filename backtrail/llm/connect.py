@@ -1,41 +1,79 @@
 """From settings to a wire, with the checks that can be made before any call."""
 
 import os
+import urllib.parse
 
 from backtrail.events.errors import SetupError, UsageError
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
-from backtrail.llm.litellm_wire import LiteLLMWire
+from backtrail.llm.late_wire import LateWire
+from backtrail.llm.parameters import RESERVED
+from backtrail.llm.providers import PROVIDERS, Provider, chat_url, key_variables, split
 from backtrail.llm.wire import Wire
 
-_KEY_VARIABLES = {
-    "anthropic": "ANTHROPIC_API_KEY",
-    "openai": "OPENAI_API_KEY",
-    "gemini": "GEMINI_API_KEY",
-}
+__all__ = ["connect", "key_variables", "provider_keys"]
+
+_OTHER_CREDENTIALS = (
+    *("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_BEARER_TOKEN_BEDROCK", "HF_TOKEN"),
+    *("ANTHROPIC_AUTH_TOKEN", "AZURE_AD_TOKEN", "AZURE_CLIENT_SECRET"),
+)
 
 
 def connect(settings: ModelSettings, traits: Traits) -> Wire:
     """Returns at once; any slow import goes on in the background."""
     if not settings.model:
-        raise UsageError("Name a model with --model, such as: --model anthropic/claude-sonnet-4-5")
-    variable = settings.api_key_env or _KEY_VARIABLES.get(traits.model.partition("/")[0])
-    key = os.environ.get(variable) if variable else None
-    if variable and not key and (settings.api_key_env or not settings.base_url):
-        raise SetupError(f"There is no key for {traits.model}. Set {variable}.")
-    return LiteLLMWire(settings, traits, key or ("none" if settings.base_url else None))
-
-
-def key_variables() -> dict[str, str]:
-    """The variable that holds each provider's key, by provider."""
-    return dict(_KEY_VARIABLES)
+        raise UsageError("Name a model with --model, such as: --model sonnet")
+    _check_url(settings.base_url)
+    _check_parameters(settings)
+    if settings.wire == "direct" and not chat_url(traits.model, settings.base_url):
+        raise UsageError(f"--wire direct needs the --base-url that serves {traits.model}.")
+    return LateWire(settings, traits, _key(settings, traits.model))
 
 
 def provider_keys(settings: ModelSettings) -> dict[str, str]:
     """Every key in the environment, by variable, so that none reaches a log or a sandbox."""
+    named = [settings.api_key_env, *_OTHER_CREDENTIALS]
+    named += (p.get("api_key_env") or p.get("api-key-env") for p in settings.profiles.values())
     return {
-        name: value
+        name: value.strip()
         for name, value in os.environ.items()
         # A shorter value is a placeholder such as "none", and masking it would damage plain text.
-        if (name.endswith("_API_KEY") or name == settings.api_key_env) and len(value) >= 8
+        if (name.endswith("_API_KEY") or name in named) and len(value.strip()) >= 8
     }
+
+
+def _key(settings: ModelSettings, model: str) -> str | None:
+    provider = PROVIDERS.get(split(model)[0], Provider())
+    if not (variable := settings.api_key_env or provider.key_variable):
+        return None
+    key = os.environ.get(variable, "").strip()
+    if not key and variable == "GEMINI_API_KEY":
+        key = os.environ.get("GOOGLE_API_KEY", "").strip()
+    if not key and (settings.api_key_env or (provider.needs_key and not settings.base_url)):
+        raise SetupError(f"There is no key for {model}. Set {variable}.")
+    if not (key.isascii() and key.isprintable()):
+        raise SetupError(f"{variable} holds a character that no key has. Copy the key again.")
+    return key or None
+
+
+def _check_url(url: str | None) -> None:
+    if not url:
+        return
+    try:
+        parts = urllib.parse.urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or url.split() != [url]:
+        raise UsageError(f"--base-url cannot be {url!r}: write it like http://localhost:8000/v1.")
+
+
+def _check_parameters(settings: ModelSettings) -> None:
+    names = set(settings.model_params)
+    for table in ("extra_headers", "extra_body"):
+        if not isinstance(inner := settings.model_params.get(table, {}), dict):
+            raise UsageError(f"{table} in --model-params must be a JSON object.")
+        names |= set(inner)
+    if taken := sorted(names & RESERVED):
+        hint = " Use --max-output." if taken[0].endswith("tokens") else ""
+        raise UsageError(f"--model-params cannot set {taken[0]}, which Backtrail decides.{hint}")

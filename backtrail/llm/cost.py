@@ -11,20 +11,38 @@ def cost_of(
     tokens: Tokens, reported: float | None, settings: ModelSettings, traits: Traits
 ) -> float | None:
     """The user's price, else the provider's figure, else the catalogue's price, else unknown."""
-    if settings.price is None and reported is not None:
+    own_price = settings.price is not None or "price" in settings.model_traits
+    if reported is not None and not own_price:
         return reported
-    if (price := traits.price) is None:
+    if traits.price is None:
         return None
-    fresh = max(0, tokens.input - tokens.cache_read - tokens.cache_write)
+    price = _reached(traits.price, tokens.input)[-1]
+    read = min(tokens.cache_read, tokens.input)
+    written = min(tokens.cache_write, tokens.input - read)
+    thought = min(tokens.reasoning, tokens.output)
     return (
-        fresh * price.input
-        + tokens.cache_read * (price.input if price.cache_read is None else price.cache_read)
-        + tokens.cache_write * (price.input if price.cache_write is None else price.cache_write)
-        + tokens.output * price.output
+        (tokens.input - read - written) * price.input
+        + read * _either(price.cache_read, price.input)
+        + written * _either(price.cache_write, price.input)
+        + (tokens.output - thought) * price.output
+        + thought * _either(price.reasoning, price.output)
     ) / MILLION
 
 
 def worst_rates(price: Price, prompt_tokens: int) -> tuple[float, float]:
-    """The most that one token of input and one of output can cost, for a prompt of that size."""
-    highest = max(price.input, price.cache_read or 0, price.cache_write or 0)
-    return highest / MILLION, price.output / MILLION
+    """The most that a token of input and one of output can cost, for a prompt up to that size."""
+    tiers = _reached(price, prompt_tokens)
+    return (
+        max(max(tier.input, tier.cache_read or 0, tier.cache_write or 0) for tier in tiers)
+        / MILLION,
+        max(max(tier.output, tier.reasoning or 0) for tier in tiers) / MILLION,
+    )
+
+
+def _reached(price: Price, prompt_tokens: int) -> list[Price]:
+    tiers = (tier for tier in price.tiers if prompt_tokens > tier.above)
+    return [price, *sorted(tiers, key=lambda tier: tier.above)]
+
+
+def _either(rate: float | None, default: float) -> float:
+    return default if rate is None else rate

@@ -1,6 +1,5 @@
 """The kinds of failure of a model call, which decide what happens next."""
 
-import re
 from typing import Literal
 
 from backtrail.events.errors import BacktrailError
@@ -12,16 +11,6 @@ ErrorKind = Literal[
 ]  # fmt: skip
 
 _TRANSIENT = frozenset({"rate_limit", "server", "connection", "timeout", "empty"})
-_OVERFLOW = re.compile(r"context.(length|window|size)|prompt is too long", re.IGNORECASE)
-_BY_STATUS: dict[int, ErrorKind] = {
-    401: "auth",
-    402: "quota",
-    403: "auth",
-    404: "unknown_model",
-    408: "timeout",
-    413: "overflow",
-    429: "rate_limit",
-}
 
 
 class ModelError(BacktrailError):
@@ -47,9 +36,5 @@ class ModelError(BacktrailError):
         return self.kind in _TRANSIENT
 
 
-def classify(status: int | None, message: str) -> ModelError:
-    if _OVERFLOW.search(message):
-        return ModelError("overflow", message)
-    if status is None:
-        return ModelError("connection", message)
-    return ModelError(_BY_STATUS.get(status, "server" if status >= 500 else "bad_request"), message)
+def ended_early() -> ModelError:
+    return ModelError("connection", "The reply ended before it was complete.", charged=True)

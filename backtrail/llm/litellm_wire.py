@@ -1,75 +1,135 @@
-"""Calls a model through LiteLLM."""
+"""Calls any model that LiteLLM knows how to reach."""
 
-import functools
-import os
+import re
 from collections.abc import Callable
 from typing import Any
 
-import anyio
+import msgspec
 
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
-from backtrail.events.values import Call, Tokens
-from backtrail.llm.errors import ModelError, classify
+from backtrail.llm.http import Client, Post
+from backtrail.llm.loading import in_thread, load
+from backtrail.llm.parameters import parameters, with_thinking_budget
+from backtrail.llm.protocols import reader_for
+from backtrail.llm.protocols.chat import ChatReader
+from backtrail.llm.protocols.responses import ResponsesReader
+from backtrail.llm.providers import key_variables, split
+from backtrail.llm.receiving import decode, failure, gather
+from backtrail.llm.translating import complete
 from backtrail.llm.wire import Request, Response
 
-
-@functools.cache
-def load() -> Any:
-    # Left alone, the import downloads a price list and reads any .env file that it finds.
-    os.environ["LITELLM_LOCAL_MODEL_COST_MAP"] = "True"
-    os.environ["LITELLM_MODE"] = "PRODUCTION"
-    import litellm
-
-    litellm.suppress_debug_info = True
-    litellm.telemetry = False
-    return litellm
+# These take our messages as they are. LiteLLM would spend 30 ms a call to copy a long history,
+# and would change it too: it turns DeepSeek's empty reasoning into a space.
+_VERBATIM = ("openai", "openrouter", "deepseek", "groq", "hosted_vllm")
+_OPENAI_FORM = (*_VERBATIM, "azure", "litellm_proxy")
+# Others are asked for whole replies, unless LiteLLM lists them as OpenAI-compatible.
+_STREAMED = (*_OPENAI_FORM, "anthropic", "gemini", "vertex_ai", "mistral")
+_HAS_USAGE = re.compile(rb'(?i)"\w*(usage|eval_count|token_?count|billed_units)\w*"\s*:\s*[^\sn]')
 
 
 class LiteLLMWire:
     def __init__(self, settings: ModelSettings, traits: Traits, key: str | None) -> None:
-        self._settings, self._traits, self._key = settings, traits, key
+        self._settings, self._traits = settings, traits
+        self._client = Client(settings.call_timeout)
+        self._route = _route(settings, traits.model, key)
+        self._form: tuple[dict[str, Any], Post, dict[str, Any]] | None = None
 
     async def ready(self) -> None:
-        await anyio.to_thread.run_sync(load, abandon_on_cancel=True)
+        pass
 
     async def send(self, request: Request, on_text: Callable[[str], None]) -> Response:
-        chunks = []
-        try:
-            with anyio.fail_after(self._settings.call_timeout):
-                async for chunk in await load().acompletion(
-                    model=self._traits.model,
-                    messages=request.messages,
-                    tools=request.tools or None,
-                    max_tokens=request.max_output,
-                    api_base=self._settings.base_url,
-                    api_key=self._key,
-                    stream=True,
-                    stream_options={"include_usage": True},
-                    max_retries=0,
-                ):
-                    chunks.append(chunk)
-                    if chunk.choices and chunk.choices[0].delta.content:
-                        on_text(chunk.choices[0].delta.content)
-            return _response(load().stream_chunk_builder(chunks))
-        except TimeoutError:
-            raise ModelError("timeout", "The call took too long.", charged=True) from None
-        except Exception as error:
-            raise classify(getattr(error, "status_code", None), str(error)) from error
+        arguments = self._route | parameters(request, self._settings, self._traits)
+        arguments["tools"] = request.tools or None
+        if "reasoning_effort" in arguments and split(arguments["model"])[0] in _OPENAI_FORM:
+            # LiteLLM cannot tell from a deployment's name that it reasons.
+            arguments.setdefault("allowed_openai_params", ["reasoning_effort"])
+        elif self._traits.thinking == "budgeted":
+            arguments = with_thinking_budget(arguments, arguments[self._traits.output_parameter])
+        with self._client.deadline():
+            post = await self._write(arguments, request)
+            if not isinstance(post, Post):
+                return _read(post, on_text)
+            if reader := reader_for(post.url.partition("?")[0]):
+                return await self._client.ask(post, reader(on_text))
+            return await self._ask_in_dialect(post, arguments, request, on_text)
 
     async def aclose(self) -> None:
-        await load().close_litellm_async_clients()
+        await self._client.aclose()
+
+    async def _write(self, arguments: dict[str, Any], request: Request) -> Post | dict[str, Any]:
+        """Where only the messages differ from the last request, its form is filled in again."""
+        if not self._form or self._form[0] != arguments:
+            post = await in_thread(complete, _with_messages(arguments, request))
+            if not isinstance(post, Post):
+                return post
+            provider, reader = split(arguments["model"])[0], reader_for(post.url.partition("?")[0])
+            if provider in _OPENAI_FORM and reader is ResponsesReader and self._traits.reasoning:
+                return _with_sealed_reasoning(post)
+            if provider not in _VERBATIM or reader is not ChatReader:
+                return post
+            self._form = arguments, post._replace(body=b""), decode(post.body) | {"messages": []}
+        _, post, body = self._form
+        return post._replace(body=msgspec.json.encode(body | {"messages": request.messages}))
+
+    async def _ask_in_dialect(
+        self,
+        post: Post,
+        arguments: dict[str, Any],
+        request: Request,
+        on_text: Callable[[str], None],
+    ) -> Response:
+        """For a protocol that only LiteLLM can read, such as Bedrock's or Ollama's."""
+        if arguments["stream"]:
+            self._route |= _streaming(False)
+            return await self.send(request, on_text)
+        async with self._client.open(post) as answer:
+            body = await gather(answer.chunks)
+        if answer.status >= 300:
+            return failure(answer.status, body, answer.headers)
+        reply = await in_thread(complete, _with_messages(arguments, request), body)
+        assert not isinstance(reply, Post)
+        return _read(reply if _HAS_USAGE.search(body) else reply | {"usage": None}, on_text)
 
 
-def _response(whole: Any) -> Response:
-    choice, usage = whole.choices[0], whole.usage
-    return Response(
-        text=choice.message.content or "",
-        calls=tuple(
-            Call(id=call.id, name=call.function.name, arguments=call.function.arguments)
-            for call in choice.message.tool_calls or ()
-        ),
-        cut_off=choice.finish_reason == "length",
-        tokens=Tokens(input=usage.prompt_tokens, output=usage.completion_tokens),
-        id=whole.id,
-    )
+def _route(settings: ModelSettings, model: str, key: str | None) -> dict[str, Any]:
+    litellm, base = load(), settings.base_url
+    if base and split(model)[0] not in litellm.provider_list:
+        model = f"openai/{model}"  # Such as Qwen/Qwen3-32B, on a server of the user's own.
+    provider = split(model)[0]
+    if base:
+        added_again = "/v1" if provider == "anthropic" else "/chat/completions"
+        base = base.rstrip("/").removesuffix(added_again)
+        if provider in key_variables():
+            key = key or "none"  # LiteLLM insists on one, though the user's server may not.
+    stream = settings.stream and provider in (*_STREAMED, *litellm.openai_compatible_providers)
+    route = {"model": model, "api_base": base, "api_key": key, "timeout": settings.call_timeout}
+    return route | _streaming(stream)
+
+
+def _streaming(stream: bool) -> dict[str, Any]:
+    return {"stream": stream, "stream_options": {"include_usage": True} if stream else None}
+
+
+def _with_messages(arguments: dict[str, Any], request: Request) -> dict[str, Any]:
+    """A copy throughout, since LiteLLM changes what it is given and ours belongs to the log."""
+    copy: dict[str, Any] = decode(msgspec.json.encode(arguments | {"messages": request.messages}))
+    for message in copy["messages"]:
+        # Anthropic takes a cache marker on a result, but not inside one.
+        match message:
+            case {"role": "tool", "content": [*_, {"cache_control": _} as last]}:
+                message["cache_control"] = last.pop("cache_control")
+    return copy
+
+
+def _with_sealed_reasoning(post: Post) -> Post:
+    """Asks for reasoning in a form that can be sent back, whether or not OpenAI stores it."""
+    body = decode(post.body)
+    body["include"] = sorted({*(body.get("include") or ()), "reasoning.encrypted_content"})
+    return post._replace(body=msgspec.json.encode(body))
+
+
+def _read(completion: dict[str, Any], on_text: Callable[[str], None]) -> Response:
+    reader = ChatReader(on_text)
+    reader.whole(completion)
+    return reader.response()

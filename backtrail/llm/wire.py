@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import msgspec
 
+from backtrail.events.traits import Traits
 from backtrail.events.values import Call, Tokens
 
 Message = dict[str, Any]
@@ -19,6 +20,7 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     max_output: int | None = None
     step: int = 0
     after_empty_reply: bool = False
+    image_tokens: int = Traits().image_tokens
 
 
 class Response(msgspec.Struct, frozen=True, kw_only=True):
@@ -45,10 +47,19 @@ class Wire(Protocol):
 
 
 class Fingerprint(msgspec.Struct, frozen=True):
+    """`size` bounds the prompt's tokens: one for each byte, and a fixed figure for each image."""
+
     hash: str
     size: int
 
 
 def fingerprint(request: Request) -> Fingerprint:
     encoded = msgspec.json.encode({"messages": request.messages, "tools": request.tools})
-    return Fingerprint(hashlib.sha256(encoded).hexdigest(), len(encoded))
+    images = sum(
+        request.image_tokens - len(part["image_url"]["url"])
+        for message in request.messages
+        if isinstance(message.get("content"), list)
+        for part in message["content"]
+        if part["type"] == "image_url"
+    )
+    return Fingerprint(hashlib.sha256(encoded).hexdigest(), len(encoded) + images)

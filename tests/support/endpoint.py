@@ -24,6 +24,23 @@ class Fail:
     headers: dict = field(default_factory=dict)
 
 
+@dataclass
+class Raw:
+    """An answer given byte for byte. `body` is text, JSON, or an iterator of pieces of text.
+
+    With `broken`, the connection is cut after it; with no `status`, before anything is said.
+    """
+
+    body: object = ""
+    status: int | None = 200
+    headers: dict = field(default_factory=dict)
+    broken: bool = False
+
+
+def sse(*events):
+    return "".join(f"data: {e if isinstance(e, str) else json.dumps(e)}\n\n" for e in events)
+
+
 def use(tool, text="", **arguments):
     return Say(text, [(tool, arguments)])
 
@@ -45,6 +62,8 @@ class Endpoint(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.replies = list(replies)
         self.requests = []
+        self.paths = []
+        self.headers = []
         self.url = f"http://127.0.0.1:{self.server_port}/v1"
         self.flags = ["--model", "openai/scripted", "--base-url", self.url]
         self.settings = {"model": "openai/scripted", "base_url": self.url}
@@ -92,15 +111,33 @@ class _Handler(BaseHTTPRequestHandler):
         if len(body := self.rfile.read(length)) < length:
             return
         request = json.loads(body)
+        self.server.paths.append(self.path)
+        self.server.headers.append(self.headers)
         self.server.requests.append(request)
         reply = self.server.answer(request)
-        if isinstance(reply, Fail):
+        if isinstance(reply, Raw):
+            self._send_raw(reply)
+        elif isinstance(reply, Fail):
             error = json.dumps({"error": {"message": reply.message}})
             self._send(reply.status, "application/json", error, reply.headers)
         else:
             chunks = _chunks(reply, len(body), len(self.server.requests))
-            events = [*map(json.dumps, chunks), "[DONE]"]
-            self._send(200, "text/event-stream", "".join(f"data: {e}\n\n" for e in events), {})
+            self._send(200, "text/event-stream", sse(*chunks, "[DONE]"), {})
+
+    def _send_raw(self, reply):
+        self.close_connection = reply.broken or reply.status is None
+        if reply.status is None:
+            return
+        body = json.dumps(reply.body) if isinstance(reply.body, dict | list) else reply.body
+        self.send_response_only(reply.status)
+        for name, value in {"Transfer-Encoding": "chunked", **reply.headers}.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        for piece in filter(None, [body] if isinstance(body, str | bytes) else body):
+            data = piece if isinstance(piece, bytes) else piece.encode()
+            self.wfile.write(b"%x\r\n%b\r\n" % (len(data), data))
+        if not reply.broken:
+            self.wfile.write(b"0\r\n\r\n")
 
     def _send(self, status, content_type, text, headers):
         body = text.encode()

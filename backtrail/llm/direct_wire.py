@@ -1,0 +1,46 @@
+"""Calls an OpenAI-compatible chat endpoint without LiteLLM."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from backtrail.events.settings.model import ModelSettings
+from backtrail.events.traits import Traits
+from backtrail.llm.http import Client, Post
+from backtrail.llm.parameters import parameters
+from backtrail.llm.protocols.chat import ChatReader
+from backtrail.llm.providers import PROVIDERS, chat_url, split
+from backtrail.llm.wire import Request, Response
+
+
+class DirectWire:
+    def __init__(self, settings: ModelSettings, traits: Traits, key: str | None) -> None:
+        self._settings, self._traits = settings, traits
+        provider, name = split(traits.model)
+        self._model = name if provider in PROVIDERS else traits.model
+        self._url = chat_url(traits.model, settings.base_url)
+        self._headers = {"content-type": "application/json"}
+        if key:
+            self._headers["authorization"] = f"Bearer {key}"
+        self._client = Client(settings.call_timeout)
+
+    async def ready(self) -> None:
+        pass
+
+    async def send(self, request: Request, on_text: Callable[[str], None]) -> Response:
+        body: dict[str, Any] = {"model": self._model, "messages": request.messages}
+        if request.tools:
+            body["tools"] = request.tools
+        if self._settings.stream:
+            body |= {"stream": True, "stream_options": {"include_usage": True}}
+        body |= parameters(request, self._settings, self._traits)
+        # These two are LiteLLM's names, so that settings mean the same on both wires.
+        headers = self._headers | body.pop("extra_headers", {})
+        body |= body.pop("extra_body", {})
+        with self._client.deadline():
+            post = Post(self._url, headers, msgspec.json.encode(body))
+            return await self._client.ask(post, ChatReader(on_text))
+
+    async def aclose(self) -> None:
+        await self._client.aclose()

@@ -1,0 +1,58 @@
+"""Gemini's generateContent, where a whole reply has the shape of one event."""
+
+from collections.abc import Callable
+
+from backtrail.events.values import Tokens
+from backtrail.llm.protocols.reader import Json, PartialCall, Reader, count, has
+
+
+class GeminiReader(Reader):
+    def __init__(self, on_text: Callable[[str], None]) -> None:
+        super().__init__(on_text)
+        self._signatures: list[str] = []
+
+    def event(self, event: Json) -> None:
+        self.id = event.get("responseId", self.id)
+        self.usage |= event.get("usageMetadata") or {}
+        if (event.get("promptFeedback") or {}).get("blockReason"):
+            self.complete = True
+        for candidate in (event.get("candidates") or [])[:1]:
+            for part in (candidate.get("content") or {}).get("parts") or ():
+                self._read(part)
+            if reason := candidate.get("finishReason"):
+                self.complete, self.cut_off = True, reason == "MAX_TOKENS"
+
+    def whole(self, body: Json) -> None:
+        self.event(body)
+        self.complete = True
+
+    def _read(self, part: Json) -> None:
+        signature = part.get("thoughtSignature")
+        if function := part.get("functionCall"):
+            call = PartialCall(function.get("name", ""), function.get("id", ""))
+            call.add(function.get("args", {}))
+            if signature:
+                call.carry["provider_specific_fields"] = {"thought_signature": signature}
+            self.calls.append(call)
+            return
+        if signature:
+            self._signatures.append(signature)
+        if part.get("thought"):
+            self.reasoning.append(part.get("text", ""))
+        else:
+            self.say(part.get("text"))
+
+    def carry(self) -> Json:
+        signed = self._signatures and {"thought_signatures": self._signatures}
+        return {"provider_specific_fields": signed}
+
+    def tokens(self) -> Tokens | None:
+        if not has(self.usage, "promptTokenCount"):
+            return None
+        thought = count(self.usage, "thoughtsTokenCount")
+        return Tokens(
+            input=count(self.usage, "promptTokenCount"),
+            output=count(self.usage, "candidatesTokenCount") + thought,
+            cache_read=count(self.usage, "cachedContentTokenCount"),
+            reasoning=thought,
+        )

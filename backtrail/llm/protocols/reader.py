@@ -1,0 +1,124 @@
+"""What the readers of all protocols share: the reply so far, and how it becomes a Response."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from backtrail.events.cleaning import valid_throughout, valid_unicode
+from backtrail.events.values import Call, Tokens
+from backtrail.llm.errors import ended_early
+from backtrail.llm.wire import Response
+
+Json = dict[str, Any]
+
+
+@dataclass
+class PartialCall:
+    name: str = ""
+    id: str = ""
+    pieces: list[str] = field(default_factory=list)
+    carry: Json = field(default_factory=dict)
+
+    def add(self, arguments: Any) -> None:
+        if isinstance(arguments, str):
+            self.pieces.append(arguments)
+        elif arguments is not None:
+            self.pieces.append(json.dumps(arguments, ensure_ascii=False))
+
+    @property
+    def arguments(self) -> str:
+        return "".join(self.pieces)
+
+
+class Reader(ABC):
+    """Takes the events of one reply, or its whole body.
+
+    `complete` says that the model finished, and `closed` that nothing more will come.
+    """
+
+    def __init__(self, on_text: Callable[[str], None]) -> None:
+        self._on_text = on_text
+        self.id = ""
+        self.text: list[str] = []
+        self.reasoning: list[str] = []
+        self.calls: list[PartialCall] = []
+        self.usage: Json = {}
+        self.cut_off = self.complete = self.closed = False
+
+    @abstractmethod
+    def event(self, event: Json) -> None: ...
+
+    @abstractmethod
+    def whole(self, body: Json) -> None: ...
+
+    @abstractmethod
+    def tokens(self) -> Tokens | None: ...
+
+    @abstractmethod
+    def carry(self) -> Json:
+        """The fields that the assistant's message needs when it is sent back."""
+
+    def done(self) -> None:
+        """The stream said [DONE]."""
+        self.closed = True
+
+    def say(self, text: str | None) -> None:
+        if text:
+            self.text.append(text)
+            self._on_text(valid_unicode(text))
+
+    def response(self) -> Response:
+        if not self.complete:
+            raise ended_early()
+        calls = tuple(
+            Call(
+                name=str(call.name or ""),
+                arguments=call.arguments,
+                id=str(call.id or ""),
+                carry=call.carry,
+                cut_off=self.cut_off and call is self.calls[-1],
+            )
+            for call in self.calls
+        )
+        tokens = self.tokens()
+        response: Response = valid_throughout(
+            Response(
+                text="".join(self.text),
+                reasoning="".join(self.reasoning),
+                calls=calls,
+                carry={name: value for name, value in self.carry().items() if value},
+                cut_off=self.cut_off,
+                # No prompt is free: zeros come from a server that does not count.
+                tokens=tokens if tokens and tokens.total else None,
+                cost=self._cost(),
+                id=str(self.id or ""),
+            )
+        )
+        return response
+
+    def _cost(self) -> float | None:
+        cost = amount(self.usage, "cost")
+        if cost is not None and self.usage.get("is_byok"):
+            # With the user's own key, OpenRouter's figure is only its fee.
+            return cost + (amount(self.usage, "cost_details", "upstream_inference_cost") or 0)
+        return cost
+
+
+def amount(usage: Any, *path: str) -> float | None:
+    """The figure at `path`, if there is one that can be believed."""
+    for key in path:
+        usage = usage.get(key) if isinstance(usage, dict) else None
+    if type(usage) in (int, float) and 0 <= usage < 1e15 and math.isfinite(usage):
+        return float(usage)
+    return None
+
+
+def count(usage: Any, *path: str) -> int:
+    return int(amount(usage, *path) or 0)
+
+
+def has(usage: Json, *keys: str) -> bool:
+    return all(amount(usage, key) is not None for key in keys)

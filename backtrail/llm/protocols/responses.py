@@ -1,0 +1,57 @@
+"""OpenAI's responses. A stream's last event repeats the whole reply, so only that is kept."""
+
+from collections.abc import Callable
+
+from backtrail.events.values import Tokens
+from backtrail.llm.failures import classify
+from backtrail.llm.protocols.reader import Json, PartialCall, Reader, count, has
+
+
+class ResponsesReader(Reader):
+    def __init__(self, on_text: Callable[[str], None]) -> None:
+        super().__init__(on_text)
+        self._finished: list[Json] = []
+        self._thoughts: list[Json] = []
+
+    def event(self, event: Json) -> None:
+        match event.get("type"):
+            case "response.output_text.delta":
+                self.say(event["delta"])
+            case "response.output_item.done":
+                self._finished.append(event["item"])
+            case "response.completed" | "response.incomplete":
+                self.whole(event["response"])
+            case "response.failed":
+                raise classify(None, event["response"])
+
+    def whole(self, body: Json) -> None:
+        streamed = bool(self.text)
+        self.id, self.usage = body.get("id", ""), body.get("usage") or {}
+        for item in body.get("output") or self._finished:
+            match item.get("type"):
+                case "message" if not streamed:
+                    for part in item.get("content") or ():
+                        self.say(part.get("text") or part.get("refusal"))
+                case "function_call":
+                    self.calls.append(PartialCall(item["name"], item.get("call_id", "")))
+                    self.calls[-1].add(item.get("arguments"))
+                case "reasoning":
+                    self._thoughts.append(item)
+        summaries = (part["text"] for item in self._thoughts for part in item.get("summary") or ())
+        self.reasoning = ["\n\n".join(summaries)]
+        self.cut_off = body.get("status") == "incomplete"
+        self.complete = self.closed = True
+
+    def carry(self) -> Json:
+        return {"reasoning_items": self._thoughts}
+
+    def tokens(self) -> Tokens | None:
+        if not has(self.usage, "input_tokens", "output_tokens"):
+            return None
+        return Tokens(
+            input=count(self.usage, "input_tokens"),
+            output=count(self.usage, "output_tokens"),
+            cache_read=count(self.usage, "input_tokens_details", "cached_tokens"),
+            cache_write=count(self.usage, "input_tokens_details", "cache_write_tokens"),
+            reasoning=count(self.usage, "output_tokens_details", "reasoning_tokens"),
+        )
