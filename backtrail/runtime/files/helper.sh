@@ -104,6 +104,13 @@ ripgrep_files() {
     [ $? -le 2 ]
 }
 
+# Prints the names of the files of more than $1 blocks, a line each, where there is a `find`.
+larger() {
+    blocks=$1
+    shift
+    find "$@" -prune -size "+$blocks" || :
+}
+
 # Both print the names of the files that match $1, a line each. Status 2 is an unreadable file.
 ripgrep_holding() {
     rg --no-config --no-messages --encoding none -a -l -e "$@"

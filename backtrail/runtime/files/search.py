@@ -47,6 +47,8 @@ class Search:
         start, pattern = _split(call.pattern.rstrip("/") or "*")
         path = posixpath.join(call.path or "", start)
         wanted = _glob(pattern)
+        if start and (await self._disk.inspect(path, 1)).kind == "missing":
+            return Outcome(notes=(note("search.no_files"),))
         files = await self._files(path, call.include)
         found = [file.shown for file in files if wanted.match(file.name)]
         rows = fitting(self._name(shown) + "\n" for shown in found)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from posixpath import basename, dirname, join
 
-from backtrail.runtime.files.disk import Disk, batches, name_of
+from backtrail.runtime.files.disk import LARGEST, Disk, batches, name_of
 from backtrail.runtime.files.globs import Rules, parse
 from backtrail.runtime.files.refusal import Refusal
 
@@ -34,9 +34,14 @@ class Tree:
             function, marks = "ripgrep_holding", r"(?-u:^\xff\xfe|^\xfe\xff)"
         else:
             function, marks = "grep_holding", name_of(b"^\xff\xfe|^\xfe\xff")
-        answer = await self._disk.helper.call(function, "|".join([*words, marks]), *paths)
-        named = set(name_of(answer).split("\n"))
+        # So is a huge file, of which the search itself reads only the start.
+        named = await self._names("larger", LARGEST // 512, *paths)
+        if rest := [path for path in paths if path not in named]:
+            named |= await self._names(function, "|".join([*words, marks]), *rest)
         return [path for path in paths if path in named or "\n" in path]
+
+    async def _names(self, function: str, *arguments: str | int) -> set[str]:
+        return set(name_of(await self._disk.helper.call(function, *arguments)).split("\n"))
 
     async def _has_ripgrep(self) -> bool:
         if self._ripgrep is None:

@@ -92,8 +92,10 @@ def test_glob(tree):
         "./*.log": "keep.log",
         "build/**": "build/out.py",
         "*.rs": "",
+        "lib/*.py": "",
     }.items():
-        assert tree.glob(pattern).output.split() == names.split(), pattern
+        result = tree.glob(pattern)
+        assert (result.status, result.output.split()) == ("ok", names.split()), pattern
     inside = tree.sh("pwd").strip()
     assert tree.glob(f"{inside}/src/*.py").output == f"{inside}/src/a.py\n"
 
@@ -114,3 +116,13 @@ def test_output_is_bounded_and_shows_the_match(files):
     result = files.grep("needle")
     assert len(result.output) <= 16_000 and "Only the first" in result.note
     assert "xneedley" in result.output.splitlines()[0]
+
+
+def test_a_huge_file_is_not_read_to_its_end(files):
+    os.truncate(files.put("disk.img", ""), 200 * 2**30)
+    files.put("f", "needle\n")
+    try:
+        assert files.grep("needle").output == "f:1:needle\n"
+        assert "binary" in files.view("disk.img").note
+    finally:
+        (files.root / "disk.img").unlink()

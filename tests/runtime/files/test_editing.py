@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from backtrail.runtime.files import helper
 from backtrail.runtime.files.disk import LARGEST
 from backtrail.runtime.sandbox import SandboxLostError
+from tests.support.file_tools import file_tools
+from tests.support.sandboxes import open_box
 
 KEY = "-----BEGIN KEY-----\nMIIEvQIBADANBgkq\nab==\n-----END KEY-----\n"
 
@@ -216,3 +218,25 @@ def test_bash_can_be_the_helper_shell(files, monkeypatch):
     files.insert("a/f", 1, "'")
     assert (files.root / "a/f").read_text() == "-é\0%s\\n\n'\n"
     assert files.view(".").output == "a/\na/f\n"
+
+
+@pytest.mark.skipif(os.getuid() != 0, reason="only root can give a file away")
+@pytest.mark.parametrize("kind", ["debian", "busybox"])
+def test_a_user_who_is_not_root(kind, tmp_path):
+    with open_box(kind, tmp_path, user="1234:1234") as box, file_tools(box, tmp_path) as files:
+        modes = {"own": 0o640, "locked": 0o444, "hidden": 0o200, "shut/f": 0o644, "roots": 0o666}
+        for name, mode in modes.items():
+            files.put(name, "one\n").chmod(mode)
+            os.chown(files.root / name, *[0 if name == "roots" else 1234] * 2)
+        os.chown(files.root, 1234, 1234)
+        before = files.sh(attributes := "stat -c %a:%u:%g own shut/f roots")
+
+        for name in ("own", "shut/f", "roots"):
+            assert files.replace(name, "one", "two").status == "ok"
+        assert files.sh("cat own shut/f roots") == "two\n" * 3
+        assert files.sh(attributes) == before
+        assert "read-only" in files.replace("locked", "one", "two").note
+        assert "Permission denied" in files.view("hidden").note
+        assert "Permission denied" in files.create("shut/new", "").note
+        assert files.grep("one").output == "locked:1:one\n"
+        assert files.names() == sorted([*modes, "shut"])
