@@ -16,6 +16,8 @@ from backtrail.tools.validating import unknown_names, validate
 
 RISK_FIELD = "security_risk"
 _RISKS: dict[str, Risk] = {"LOW": "LOW", "MEDIUM": "MEDIUM", "HIGH": "HIGH"}
+# Models that were trained with these add them to any call. They change nothing that a tool does.
+_REMARKS = frozenset({"summary", "task_completed"})
 
 
 class Checked(msgspec.Struct, frozen=True, kw_only=True):
@@ -75,7 +77,9 @@ def _read(call: Call) -> dict[str, Any]:
 
 def _check(written: dict[str, Any], tool: Tool) -> Checked:
     risk = _RISKS.get(str(written.get(RISK_FIELD)).strip().upper(), "UNKNOWN")
-    surplus = {name for name in unknown_names(written, tool) if written[name] is None}
+    surplus = {
+        name for name in unknown_names(written, tool) if written[name] is None or name in _REMARKS
+    }
     if RISK_FIELD not in properties_of(tool.parameters):
         surplus.add(RISK_FIELD)
     written = {name: value for name, value in written.items() if name not in surplus}

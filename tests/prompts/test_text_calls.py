@@ -122,6 +122,7 @@ def test_a_slip_whose_meaning_is_certain_is_repaired(text):
         "<function=execute_bash>ls</function>",
         "<function=execute_bash>\n<parameter=command=echo a > b>\n</function>",
         "<function=execute",
+        "When that is done I will use <function=finish>",
         "<parameter=command>ls</parameter>",
         xml("a</parameter>\n<parameter=command>b"),
         xml("a</parameter>\n<parameter=other>b"),
@@ -194,6 +195,10 @@ def test_a_cut_just_after_a_tag_in_a_value_is_not_run():
     assert not run_of(
         "<function=execute_bash><parameter=command>a </function>", "xml", cut_off=True
     )
+
+
+def test_a_code_block_before_a_call_stays_whole():
+    assert reply_to(f"```\nx\n```\n{xml('ls')}", "xml").text == "```\nx\n```"
 
 
 def test_calls_that_the_server_took_out_of_the_text_are_not_doubled():

@@ -58,6 +58,7 @@ def told(checked):
         ('{"command": "grep \\d+\\.py"}', "grep \\d+\\.py"),
         ('{"command": "ls", "timeout": null, "cwd": null}', "ls"),
         ('{"command": "ls", "command": "ls"}', "ls"),
+        ('{"command": "ls", "summary": "List the files"}', "ls"),
         ('{"command": "\\ud83d \\ud83d\\ude00"}', "\ufffd 😀"),
     ],
 )

@@ -79,9 +79,12 @@ def _prose(text: str, spans: list[_Span]) -> str:
     """What stands around the calls, without the code fences that held them."""
     pieces, position = [], 0
     for start, end, _ in spans:
-        before, wrapped = _WRAPPER_BEFORE.subn("", text[position:start].rstrip())
-        pieces.append(before)
-        closing = _WRAPPER_AFTER.match(text, end) if wrapped else None
+        before = text[position:start].rstrip()
+        wrapper = _WRAPPER_BEFORE.search(before)
+        if wrapper and wrapper[0] == "```" and before.count("```") % 2 == 0:
+            wrapper = None  # It ends a code block of the prose's own.
+        pieces.append(before[: wrapper.start()] if wrapper else before)
+        closing = _WRAPPER_AFTER.match(text, end) if wrapper else None
         position = closing.end() if closing else end
     return "\n\n".join(filter(None, map(str.strip, [*pieces, text[position:]])))
 

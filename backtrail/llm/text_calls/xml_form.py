@@ -70,7 +70,9 @@ def read_call(text: str, start: int, parameters: Parameters) -> tuple[TextCall, 
 
     if closing := _CLOSED.match(text, position):
         return TextCall(name, values, closed=not is_open), closing.end()
-    if rest := _LEFT_OPEN.match(text, position):
+    # A lone opening tag in mid-line is more likely talk of a tool than a call.
+    is_meant = values or start == 0 or text[start - 1] == "\n"
+    if is_meant and (rest := _LEFT_OPEN.match(text, position)):
         return TextCall(name, values), rest.end()
     raise _failure(text, position)
 
