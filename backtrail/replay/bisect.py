@@ -1,0 +1,174 @@
+"""Finds the steps at which a command's verdict on the workspace changed."""
+
+import itertools
+from collections.abc import Awaitable, Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from anyio import to_thread
+
+from backtrail.events.errors import UsageError
+from backtrail.events.kinds import Action, Configured, Event
+from backtrail.events.reader import read_events
+from backtrail.events.settings import Settings
+from backtrail.replay import timeline
+from backtrail.replay.paths import Paths
+from backtrail.replay.performing import carry_out
+from backtrail.replay.scratch import scratch
+from backtrail.replay.script import describe
+from backtrail.replay.stage import Progress, Stage, silent
+from backtrail.replay.timeline import Moment
+from backtrail.runtime.snapshots.changes import Change, changes
+from backtrail.runtime.snapshots.restoring import checkout
+from backtrail.runtime.snapshots.store import Store
+from backtrail.tools.shell import BASH
+
+
+class Trial(msgspec.Struct, frozen=True, kw_only=True):
+    """The command on a snapshot of `step`. It has no `exit_code` if it ran out of time."""
+
+    step: int
+    tree: str
+    passed: bool
+    exit_code: int | None
+    output: str
+
+
+class Flip(msgspec.Struct, frozen=True, kw_only=True):
+    """The verdict became `passed`: by `action` of `step`, or else by edits after that step."""
+
+    step: int
+    passed: bool
+    action: int | None
+    command: str
+    reason: str
+    files: tuple[Change, ...]
+    exit_code: int | None
+    output: str
+
+
+class Bisection(msgspec.Struct, frozen=True, kw_only=True):
+    """`trials` are in the run's order. If `complete`, they cover it, and no change was missed."""
+
+    run: str
+    command: str
+    changes: tuple[Flip, ...]
+    complete: bool
+    trials: tuple[Trial, ...]
+    remarks: tuple[str, ...]
+
+
+async def bisect(
+    run_dir: Path,
+    command: str,
+    *,
+    every: bool = False,
+    first: int | None = None,
+    last: int | None = None,
+    timeout: float = 120,
+    settings: Mapping[str, Any] | None = None,
+    on_trial: Callable[[Trial], None] = silent,
+    progress: Progress = silent,
+) -> Bisection:
+    """One change between steps `first` and `last`, found by halving, or `every` one."""
+    if not command.strip():
+        raise UsageError("Give the command to try: backtrail bisect RUN -- COMMAND")
+    if not 0 < timeout <= 1e9:
+        raise UsageError(f"--timeout cannot be {timeout:g}: expected a number of seconds above 0.")
+    events, store = read_events(run_dir), Store(run_dir)
+    states = _states(events, first, last)
+    recorded = next((e.settings for e in events[::-1] if isinstance(e, Configured)), Settings())
+    sources = timeline.workspaces(events)
+    trials: dict[str, Trial] = {}
+    remarks: list[str] = []
+
+    async def passes(index: int) -> bool:
+        tree = states[index].tree
+        if tree not in trials:
+            with scratch() as directory:
+                stage = Stage(directory, settings or {}, progress)
+                stage.lacks(
+                    await to_thread.run_sync(checkout, store, tree, stage.workspace, sources)
+                )
+                trials[tree] = await _try(stage, recorded, sources, states[index], command, timeout)
+            remarks.extend(stage.remarks)
+            on_trial(trials[tree])
+        return trials[tree].passed
+
+    found = await (_scan if every else _halve)(len(states), passes)
+    steps, trees = timeline.steps(events), dict.fromkeys(state.tree for state in states)
+    flips = (_flip(store, steps, states[i - 1], states[i], trials[states[i].tree]) for i in found)
+    return Bisection(
+        run=run_dir.name,
+        command=command,
+        changes=tuple(flips),
+        complete=every,
+        trials=tuple(trials[tree] for tree in trees if tree in trials),
+        remarks=tuple(dict.fromkeys(remarks)),
+    )
+
+
+def _states(events: list[Event], first: int | None, last: int | None) -> list[Moment]:
+    """The workspace after step `first`, and then after each change to it."""
+    steps = timeline.steps(events)
+    end = timeline.step_at(steps, last).number
+    if first is not None and first > end:
+        raise UsageError(f"--from {first} is after the last step to try, which is {end}.")
+    timeline.tree_at(steps, end)
+    history = [moment for moment in timeline.moments(events) if moment.step <= end]
+    if first is not None:
+        start = Moment(timeline.tree_at(steps, first), first)
+        history = [start, *(m for m in history if (m.step, m.action is None) > (first, False))]
+    return [next(same) for _, same in itertools.groupby(history, lambda moment: moment.tree)]
+
+
+async def _scan(count: int, passes: Callable[[int], Awaitable[bool]]) -> list[int]:
+    verdicts = [await passes(index) for index in range(count)]
+    return [index for index in range(1, count) if verdicts[index] != verdicts[index - 1]]
+
+
+async def _halve(count: int, passes: Callable[[int], Awaitable[bool]]) -> list[int]:
+    low, high = 0, count - 1
+    if (start := await passes(low)) == await passes(high):
+        return []
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if await passes(middle) == start else (low, middle)
+    return [high]
+
+
+async def _try(
+    stage: Stage,
+    recorded: Settings,
+    sources: list[Path],
+    state: Moment,
+    command: str,
+    timeout: float,
+) -> Trial:
+    async with stage.open(recorded) as runtime:
+        command = Paths(recorded.runtime.workdir or "", runtime.started, sources).inward(command)
+        action = Action(
+            cause=-1, tool=BASH.name, arguments={"command": command, "timeout": timeout}
+        )
+        result = await carry_out(runtime, action, stage.masker)
+    code = result.exit_code
+    return Trial(
+        step=state.step, tree=state.tree, passed=code == 0, exit_code=code, output=result.output
+    )
+
+
+def _flip(
+    store: Store, steps: list[timeline.Step], before: Moment, after: Moment, trial: Trial
+) -> Flip:
+    action, reply = after.action, steps[after.step].reply
+    return Flip(
+        step=after.step,
+        passed=trial.passed,
+        action=action.id if action else None,
+        command=describe(action) if action else "",
+        reason=(reply.text or reply.reasoning).strip() if action and reply else "",
+        files=tuple(changes(store, before.tree, after.tree)),
+        exit_code=trial.exit_code,
+        output=trial.output,
+    )

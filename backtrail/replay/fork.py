@@ -1,0 +1,208 @@
+"""Makes a new run from after any step of another. It then goes on like any run that is resumed."""
+
+import itertools
+import os
+import re
+import secrets
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+from backtrail.agent.config import change
+from backtrail.controller.decide import decide
+from backtrail.controller.moves import Stop
+from backtrail.controller.state import OUTSIDE, fold
+from backtrail.events import codec
+from backtrail.events.blobs import Blobs
+from backtrail.events.errors import UsageError
+from backtrail.events.files import sync_directory, write_durably
+from backtrail.events.kinds import (
+    Action,
+    Briefing,
+    Configured,
+    Event,
+    Forked,
+    ModelRequest,
+    Notice,
+    Reply,
+    Snapshot,
+    Stopped,
+    UserMessage,
+)
+from backtrail.events.log import EventLog
+from backtrail.events.reader import LOG_NAME, LogReader
+from backtrail.events.settings import Settings
+from backtrail.events.store import home
+from backtrail.events.summary import PARENT_NAME
+from backtrail.events.traits import Traits
+from backtrail.prompts.library import built_in
+from backtrail.replay import timeline
+from backtrail.replay.scratch import scratch
+from backtrail.replay.stage import masker_for
+from backtrail.runtime.snapshots.restoring import checkout
+from backtrail.runtime.snapshots.store import Store
+from backtrail.tools.outcome import note
+
+# The topic of the notice which tells the model what a fork has not restored.
+TOPIC = "fork"
+
+
+class Fork(msgspec.Struct, frozen=True, kw_only=True):
+    """A run that `Agent.areopen` can take up. Paths are text, so that it can be printed as JSON.
+
+    `missing` are ignored or oversized files that could no longer be copied. Unless it is `exact`,
+    the step's last action had no snapshot, and counts as interrupted. `needs_message` says that
+    the agent had finished its turn at that step, and has been told nothing new.
+    """
+
+    id: str
+    directory: str
+    workspace: str
+    parent: str
+    step: int
+    missing: tuple[str, ...]
+    exact: bool
+    needs_message: bool
+
+
+class _Cut(NamedTuple):
+    """A log up to the end of a step, and the files there."""
+
+    events: list[Event]
+    lines: list[bytes]
+    step: timeline.Step
+    tree: str
+
+
+def fork(
+    parent: Path,
+    step: int | None = None,
+    message: str | None = None,
+    *,
+    workspace: Path | None = None,
+    restore: bool = True,
+    settings: Mapping[str, Any] | None = None,
+) -> Fork:
+    """Make the fork, and do not run it. It appears whole or not at all.
+
+    Its files go in the run's directory, or in `workspace`, which is new or empty. Without
+    `restore`, `workspace` is taken as it stands: the caller has put the files there.
+    """
+    if message is not None and not message.strip():
+        raise UsageError("The message is empty.")
+    if not restore and workspace is None:
+        raise UsageError("A fork whose files are not restored needs a workspace.")
+    events, lines, last, tree = _cut(parent, step)
+    run_dir = home() / "runs" / secrets.token_hex(6)
+    place = workspace.expanduser().resolve() if workspace else run_dir.resolve() / "workspace"
+    changed = change(fold(events).settings, {**(settings or {}), "workspace": place})
+    store = Store(parent)
+    with scratch() as directory:
+        (staged := directory / "run").mkdir(mode=0o700)
+        store.give([*(e.tree for e in events if isinstance(e, Snapshot)), tree], staged)
+        _copy_payloads(parent, staged, lines)
+        write_durably(staged / PARENT_NAME, f"{parent.name}\n".encode())
+        write_durably(staged / LOG_NAME, b"".join(line + b"\n" for line in lines))
+        with EventLog(staged) as log:
+            log.mask_with(masker_for(changed))
+            idle = _branch(
+                log, Forked(parent=parent.name, step=last.number), changed, tree, message
+            )
+        # The latest workspace first: a parent may have moved since the step.
+        sources = timeline.workspaces(LogReader(parent).read())
+        target = place if workspace else staged / "workspace"
+        missing = checkout(store, tree, target, sources) if restore else []
+        run_dir.parent.mkdir(mode=0o700, exist_ok=True)
+        os.rename(staged, run_dir)
+        sync_directory(run_dir.parent)
+    return Fork(
+        id=run_dir.name,
+        directory=str(run_dir),
+        workspace=str(place),
+        parent=parent.name,
+        step=last.number,
+        missing=tuple(path for path in missing if not path.endswith("__pycache__")),
+        exact=last.exact,
+        needs_message=idle,
+    )
+
+
+def discard(made: Fork) -> None:
+    """Remove a fork that is not wanted after all. It goes whole, as it came."""
+    with scratch() as directory:
+        os.rename(made.directory, directory / "run")
+
+
+def _cut(parent: Path, number: int | None) -> _Cut:
+    reader = LogReader(parent)
+    events = reader.read()
+    steps = timeline.steps([*events, *_salvaged(events, reader.rest)])
+    if reader.damage and number is not None and number >= len(steps):
+        raise UsageError(f"{reader.damage} The last step that can be forked is {len(steps) - 1}.")
+    step = timeline.step_at(steps, number)
+    end = step.end if step.number else _end_of_start(events, step.end)
+    if not step.exact:
+        # The files lack the last action's work, so the fork must not hold its result either.
+        end = max(action.id for action in step.actions if action.acts) + 1
+    tree = timeline.tree_at(steps, step.number)
+    return _Cut(events[:end], reader.lines[:end], step, tree)
+
+
+def _salvaged(sound: Sequence[Event], rest: bytes) -> list[Snapshot]:
+    """The last sound action's snapshot, if it lies beyond the damage. Its id vouches for it."""
+    acting = [event.id for event in sound if isinstance(event, Action) and event.acts]
+    beyond = (codec.decode_unchecked(line) for line in rest.split(b"\n") if b'"snapshot"' in line)
+    return [e for e in beyond if isinstance(e, Snapshot) and e.cause in acting[-1:]][:1]
+
+
+def _end_of_start(events: Sequence[Event], task: int) -> int:
+    """Step 0 takes in the system prompt, which is logged after the task."""
+    start = itertools.takewhile(lambda event: not isinstance(event, ModelRequest | Reply), events)
+    return max(
+        [task, *(i + 1 for i, e in enumerate(start) if isinstance(e, Briefing | Configured))]
+    )
+
+
+def _copy_payloads(parent: Path, to: Path, lines: list[bytes]) -> None:
+    """Whatever the lines name, also in kinds and fields that this version does not know."""
+    theirs, ours = Blobs(parent), Blobs(to)
+    if not theirs.directory.is_dir():
+        return
+    named = {name.decode() for line in lines for name in re.findall(rb"[0-9a-f]{64}", line)}
+    for name in named.intersection(os.listdir(theirs.directory)):
+        ours.put(theirs.get(name))
+
+
+def _branch(
+    log: EventLog, forked: Forked, settings: Settings, tree: str, message: str | None
+) -> bool:
+    """Log what makes the parent's lines a fork. True if the agent now waits for a message."""
+    state = fold(log.events)
+    same_model = settings.llm.model == state.settings.llm.model
+    traits = state.traits if same_model else Traits(model=settings.llm.model or "")
+    # The parent took its last snapshot while the model thought, so the cut may have lost it.
+    cause = None if state.unrecorded == OUTSIDE else state.unrecorded
+    runtime = settings.runtime
+    moved_to = runtime.workspace if runtime.sandbox == "local" else None
+    told: list[Event] = []
+    if forked.step:
+        told.append(Notice(topic=TOPIC, text=built_in().say(note("fork.restored", path=moved_to))))
+    if message:
+        told.append(UserMessage(text=message))
+    move = decide(replace(state, settings=settings))
+    if not message and isinstance(move, Stop) and move.status in ("finished", "waiting"):
+        stop, idle = move, True
+    else:
+        stop, idle = Stop("waiting", "The fork has been made, and has not begun."), False
+    for event in (
+        forked,
+        Configured(settings=settings, traits=traits),
+        Snapshot(tree=tree, cause=cause),
+        *told,
+        Stopped(status=stop.status, reason=stop.reason, steps=forked.step, cost=0),
+    ):
+        log.append(event)
+    return idle

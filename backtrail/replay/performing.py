@@ -1,0 +1,121 @@
+"""Carries out recorded actions again in an open sandbox, and compares their results."""
+
+import itertools
+import shlex
+
+from msgspec.structs import replace
+
+from backtrail.events.cleaning import Cleaner, Masker
+from backtrail.events.kinds import Action, Observation
+from backtrail.prompts.library import built_in
+from backtrail.replay.comparing import Mismatch, compare_endings, compare_outputs
+from backtrail.replay.paths import Paths
+from backtrail.replay.script import Play, Scene, describe
+from backtrail.runtime.executor import Runtime
+from backtrail.tools.shell import BASH
+
+_STOP_KEYS = ("C-c", "C-z", "C-\\")
+# The least further wait for a command that ended in the recording and is slower now.
+_PATIENCE = 30
+
+
+async def carry_out(runtime: Runtime, action: Action, masker: Masker) -> Observation:
+    """The result as a run would have logged it."""
+    outcome = await runtime.execute(action)
+    result = Observation(
+        cause=action.id,
+        status=outcome.status,
+        output=outcome.output,
+        note="\n".join(map(built_in().say, outcome.notes)),
+        exit_code=outcome.exit_code,
+        details=outcome.details,
+    )
+    return Cleaner(masker)(result)
+
+
+class Performer:
+    """Plays one scene.
+
+    How a command's output is shared out among the waits for it is a matter of timing. So a command
+    and the waits and input that follow it are compared as one.
+    """
+
+    def __init__(self, runtime: Runtime, masker: Masker, scene: Scene) -> None:
+        self._runtime, self._masker = runtime, masker
+        self._scene, self._paths = scene, Paths(scene.workdir, runtime.started, scene.workspaces)
+        self._followed = _followed(scene)
+        self._command = self._recorded = self._replayed = ""
+        self._ended_early: Observation | None = None
+
+    async def return_to_start(self) -> None:
+        """A reopened run's shell begins where the log left it, which is the scene's end."""
+        command = f"cd {shlex.quote(self._scene.directory or self._scene.workdir)}"
+        await self._run(Action(cause=-1, tool=BASH.name, arguments={"command": command}))
+
+    def obstacle(self, play: Play) -> str | None:
+        """Why an action cannot be carried out again, if it cannot."""
+        if all(tool.name != play.action.tool for tool in self._runtime.tools):
+            return "it is not one of the sandbox's tools"
+        if play.result is None or play.result.status == "interrupted":
+            return "it was interrupted, so nobody knows how far it got"
+        return None
+
+    async def perform(self, play: Play) -> tuple[Observation, list[Mismatch]]:
+        action, recorded = play.action, play.result
+        assert recorded
+        recorded = replace(recorded, output=self._paths.as_recorded(recorded.output))
+        if action.tool != BASH.name:
+            result = await self._run(action)
+            outputs = compare_outputs(recorded.output, result.output, "")
+            return result, compare_endings(recorded, result) + outputs
+
+        if not continues(action):
+            self._command, self._ended_early = describe(action), None
+            self._recorded = self._replayed = ""
+        result = self._ended_early or await self._run(action)
+        if stops(action):
+            # What a program prints as it is stopped depends on where it happened to be.
+            self._recorded = self._replayed = ""
+            return result, []
+        running = recorded.status == "running"
+        if result.status == "running" and not running:
+            result = await self._wait(action, result)
+        early = running and result.status != "running"
+        self._ended_early = replace(result, output="") if early else None
+        self._recorded += recorded.output
+        self._replayed += result.output
+        # To have ended well by now is only to be quicker. A failure may yet prove to be the same.
+        excused = running and (not early or result.exit_code == 0 or action.id in self._followed)
+        found = [] if excused else compare_endings(recorded, result)
+        outputs = compare_outputs(self._recorded, self._replayed, self._command, whole=not excused)
+        return result, found + outputs
+
+    async def _wait(self, action: Action, so_far: Observation) -> Observation:
+        seconds = max(_PATIENCE, action.arguments.get("timeout") or 120)
+        result = await self._run(replace(action, arguments={"command": "", "timeout": seconds}))
+        return replace(result, output=so_far.output + result.output)
+
+    async def _run(self, action: Action) -> Observation:
+        arguments = {
+            name: self._paths.inward(value) if isinstance(value, str) else value
+            for name, value in action.arguments.items()
+        }
+        result = await carry_out(self._runtime, replace(action, arguments=arguments), self._masker)
+        return replace(result, output=self._paths.as_recorded(result.output))
+
+
+def continues(action: Action) -> bool:
+    """Whether an action waits for, types into or stops the command before it."""
+    command = str(action.arguments.get("command", "")).strip()
+    is_input = bool(action.arguments.get("is_input"))
+    return action.tool == BASH.name and (is_input or command in ("", "C-d", *_STOP_KEYS))
+
+
+def stops(action: Action) -> bool:
+    return action.tool == BASH.name and describe(action).strip() in _STOP_KEYS
+
+
+def _followed(scene: Scene) -> set[int]:
+    """The actions after which the recording went on to see more of the same command."""
+    actions = (c.action for c in scene.cues if isinstance(c, Play) and c.action.tool == BASH.name)
+    return {a.id for a, then in itertools.pairwise(actions) if continues(then) and not stops(then)}

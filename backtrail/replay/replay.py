@@ -1,0 +1,181 @@
+"""Runs a run's actions again on a copy, with no model, and compares."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+from anyio import to_thread
+
+from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.events.kinds import Configured, Event, Reply
+from backtrail.events.reader import read_events
+from backtrail.events.settings import Settings
+from backtrail.replay import timeline
+from backtrail.replay.comparing import Mismatch, compare_shifts
+from backtrail.replay.grafting import apply_shift
+from backtrail.replay.performing import Performer, continues, stops
+from backtrail.replay.scratch import scratch
+from backtrail.replay.script import Edits, Play, Scene, Shift, describe, scenes
+from backtrail.replay.stage import Progress, Stage, silent
+from backtrail.runtime.snapshots.copying import copy_workspace
+from backtrail.runtime.snapshots.recorder import Recorder
+from backtrail.runtime.snapshots.restoring import checkout
+from backtrail.runtime.snapshots.store import Store
+
+
+class Replayed(msgspec.Struct, frozen=True, kw_only=True):
+    """The action with the id `action`. `tree` is the copy after it, if it can change files."""
+
+    step: int
+    action: int
+    command: str
+    verdict: Literal["same", "differs", "skipped"]
+    mismatches: tuple[Mismatch, ...] = ()
+    tree: str | None = None
+
+
+class Replay(msgspec.Struct, frozen=True, kw_only=True):
+    """`steps` is the run's length, and `start` the copy before the first action."""
+
+    run: str
+    same: bool
+    first_difference: int | None
+    steps: int
+    start: str
+    actions: tuple[Replayed, ...]
+    remarks: tuple[str, ...]
+
+
+async def replay(
+    run_dir: Path,
+    *,
+    workspace: Path | None = None,
+    settings: Mapping[str, Any] | None = None,
+    keep_going: bool = False,
+    record_in: Path | None = None,
+    on_action: Callable[[Replayed], None] = silent,
+    progress: Progress = silent,
+) -> Replay:
+    """Stops at the first difference, unless told to `keep_going`.
+
+    It starts from the run's first snapshot, or from a copy of `workspace`. `settings` change the
+    sandbox's, by name. The snapshots that the result names are kept only if `record_in` gives a
+    directory for them, which may be the run's own.
+    """
+    events = read_events(run_dir)
+    script = scenes(events)
+    if workspace is None and script[0].tree is None:
+        raise UsageError(
+            f"Run {run_dir.name} has no snapshot of its start. Name a directory with the files "
+            "that it began on: --workspace DIR"
+        )
+    recorded = next((e.settings for e in events if isinstance(e, Configured)), Settings())
+    actions: list[Replayed] = []
+
+    def report(action: Replayed) -> bool:
+        actions.append(action)
+        on_action(action)
+        return keep_going or action.verdict != "differs"
+
+    with scratch() as directory:
+        stage = Stage(directory, settings or {}, progress)
+        store = Store(run_dir, record_in or directory)
+        stage.lacks(await to_thread.run_sync(_fill, stage, store, events, workspace))
+        recorder = Recorder(record_in or directory, stage.workspace, recorded.recording)
+        with contextlib.closing(recorder):
+            start = await to_thread.run_sync(recorder.take)
+            player = _Player(stage, store, recorder, start, same_start=workspace is None)
+            for scene in script:
+                if scene.cues and not await player.play(recorded, scene, report):
+                    break
+    first = next((action.step for action in actions if action.verdict == "differs"), None)
+    return Replay(
+        run=run_dir.name,
+        same=first is None,
+        first_difference=first,
+        steps=sum(isinstance(event, Reply) for event in events),
+        start=start,
+        actions=tuple(actions),
+        remarks=tuple(stage.remarks),
+    )
+
+
+def _fill(stage: Stage, store: Store, events: list[Event], source: Path | None) -> list[str]:
+    if source:
+        return copy_workspace(source.expanduser().resolve(), stage.workspace)
+    tree = timeline.tree_at(timeline.steps(events), 0)
+    return checkout(store, tree, stage.workspace, timeline.workspaces(events))
+
+
+class _Player:
+    def __init__(
+        self, stage: Stage, store: Store, recorder: Recorder, tree: str, *, same_start: bool
+    ) -> None:
+        self._stage, self._store, self._recorder = stage, store, recorder
+        self._tree, self._same_start = tree, same_start
+        self._log: list[Event] = []  # From which the next sandbox's tools pick up.
+        self._began: tuple[str, str] | None = None  # Both trees, as a running command found them.
+
+    async def play(
+        self, recorded: Settings, scene: Scene, report: Callable[[Replayed], bool]
+    ) -> bool:
+        """False once `report` has heard enough."""
+        settings = msgspec.structs.replace(recorded, runtime=scene.settings)
+        async with self._stage.open(settings, tuple(self._log)) as runtime:
+            performer = Performer(runtime, self._stage.masker, scene)
+            for cue in scene.cues:
+                if isinstance(cue, Edits):
+                    await self._copy_changes(cue.shift, f"The edits made after step {cue.step}")
+                elif not report(await self._act(performer, cue)):
+                    return False
+        return True
+
+    async def _act(self, performer: Performer, play: Play) -> Replayed:
+        action, found = play.action, list[Mismatch]()
+        if obstacle := performer.obstacle(play):
+            if action.acts:
+                self._stage.remark(f"Step {play.step}: {action.tool} was not run, as {obstacle}.")
+            if play.shift:
+                await self._copy_changes(play.shift, f"The changes made by step {play.step}")
+        else:
+            result, found = await performer.perform(play)
+            self._log += [action, result]
+            if action.acts:
+                found += await to_thread.run_sync(self._compare_files, play)
+        return Replayed(
+            step=play.step,
+            action=action.id,
+            command=describe(action),
+            verdict="skipped" if obstacle else "differs" if found else "same",
+            mismatches=tuple(found),
+            tree=self._tree if action.acts else None,
+        )
+
+    def _compare_files(self, play: Play) -> list[Mismatch]:
+        before, self._tree = self._tree, self._recorder.take()
+        if not (play.shift and play.result):
+            self._stage.remark("Files were not compared where the run has no snapshot.")
+            return []
+        began = self._began if continues(play.action) else None
+        recorded, replayed = began or (play.shift.before, before)
+        if play.result.status == "running" or stops(play.action):
+            self._began = (recorded, replayed)
+            self._stage.remark("What a command writes is compared only once it ends by itself.")
+            return []
+        shifts = Shift(recorded, play.shift.after), Shift(replayed, self._tree)
+        return compare_shifts(self._store, *shifts)
+
+    async def _copy_changes(self, shift: Shift, subject: str) -> None:
+        def copy() -> None:
+            try:
+                apply_shift(self._store, shift, self._stage.workspace, history=self._same_start)
+            except BacktrailError as error:
+                self._stage.remark(f"{subject} do not fit the copy. {error}")
+            else:
+                self._stage.remark(f"{subject} were copied from the run's snapshot.")
+            self._tree = self._recorder.take()
+
+        if shift.before != shift.after:
+            await to_thread.run_sync(copy)

@@ -1,0 +1,127 @@
+"""From a log to what must be done, in order, for its run to happen again. Pure."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from backtrail.events.kinds import (
+    Action,
+    Configured,
+    Event,
+    Notice,
+    Observation,
+    Reply,
+    Resumed,
+    SandboxStarted,
+    Snapshot,
+    UserMessage,
+)
+from backtrail.events.settings import Settings
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.events.values import NOT_RUN
+from backtrail.replay import timeline
+
+# The topic of the notice which says that a fork ran the earlier commands again.
+REBUILT = "rebuilt"
+
+
+class Shift(msgspec.Struct, frozen=True):
+    """The recorded workspace went from one tree to another."""
+
+    before: str
+    after: str
+
+
+class Edits(msgspec.Struct, frozen=True):
+    """Someone other than the agent changed the files, after `step`."""
+
+    step: int
+    shift: Shift
+
+
+class Play(msgspec.Struct, frozen=True):
+    """`result` is None for an action that never ended, and `shift` for one with no snapshot."""
+
+    step: int
+    action: Action
+    result: Observation | None
+    shift: Shift | None
+
+
+class Scene(msgspec.Struct, frozen=True):
+    """The life of one sandbox, which showed the workspace at `workdir` and found `tree` there.
+
+    Its shell began in `directory`. `workspaces` are the run's, on the host.
+    """
+
+    settings: SandboxSettings
+    workspaces: list[Path]
+    workdir: str
+    directory: str
+    tree: str | None
+    cues: list[Edits | Play]
+
+
+def scenes(events: Sequence[Event]) -> list[Scene]:
+    """At least one. A call that was never carried out is in none."""
+    results = {event.cause: event for event in events if isinstance(event, Observation)}
+    shifts = _shifts(events)
+    tree = timeline.steps(events)[0].tree
+    settings = next((e.settings for e in events if isinstance(e, Configured)), Settings()).runtime
+    workspaces, directory = timeline.workspaces(events), ""
+    found = [Scene(settings, workspaces, settings.workdir or "", directory, tree, [])]
+    step = turn = 0  # `turn` is where, among the cues, the user last had the workspace
+    for event in events:
+        cues = found[-1].cues
+        match event:
+            case Configured():
+                settings = event.settings.runtime
+            case SandboxStarted():
+                found.append(Scene(settings, workspaces, event.workdir, directory, tree, []))
+                turn = 0
+            case Notice() if event.topic == REBUILT and len(found) > 1:
+                # This sandbox was brought to where the last one had been, so that one goes on.
+                found.pop()
+                turn += len(found[-1].cues)
+                found[-1].cues.extend(cues)
+            case UserMessage() | Resumed():
+                turn = len(cues)
+            case Reply():
+                step += 1
+            case Action():
+                result = results.get(event.id)
+                if not result or result.status not in NOT_RUN:
+                    cues.append(Play(step, event, result, shifts.get(event.id)))
+                    turn = len(cues) if event.acts else turn
+            case Observation(details={"cwd": str(cwd)}):
+                directory = cwd
+            case Snapshot():
+                # It is taken while the model thinks, so it may be logged after calls that only
+                # read, though they saw what it saw.
+                if event.cause is None and tree and tree != event.tree:
+                    following = next((c.step for c in cues[turn:] if isinstance(c, Play)), step + 1)
+                    cues.insert(turn, Edits(following - 1, Shift(tree, event.tree)))
+                    turn += 1
+                tree = event.tree
+    return found
+
+
+def _shifts(events: Sequence[Event]) -> dict[int, Shift]:
+    snapshots = [event for event in events if isinstance(event, Snapshot)]
+    return {
+        after.cause: Shift(before.tree, after.tree)
+        for before, after in itertools.pairwise(snapshots)
+        if after.cause is not None
+    }
+
+
+def describe(action: Action) -> str:
+    """An action in few words: a command as it was written, an edit by its file."""
+    match action.tool, action.arguments:
+        case "execute_bash", {"command": str(command)}:
+            return command or "(waits for the running command)"
+        case "str_replace_editor", {"command": str(command), "path": str(path)}:
+            return f"{command} {path}"
+    return f"{action.tool} {msgspec.json.encode(action.arguments).decode()}"
