@@ -34,6 +34,43 @@ class Masker:
             return text
         return self._pattern.sub(lambda found: self._labels[found[0]], text)
 
+    def split(self, text: str) -> tuple[str, str]:
+        """The masked start of `text`, and the end that more text could yet make into a secret."""
+        if self._pattern is None:
+            return text, ""
+        cut = self._undecided(text, 0)
+        if not any(value in text for value in self._labels):  # far faster than the pattern
+            return text[:cut], text[cut:]
+        for found in self._pattern.finditer(text):
+            if found.start() < cut < found.end():
+                cut = self._undecided(text, found.end())
+        return self(text[:cut]), text[cut:]
+
+    def _undecided(self, text: str, start: int) -> int:
+        cut = len(text)
+        for value in self._labels:
+            at = text.find(value[0], max(start, len(text) - len(value) + 1), cut)
+            while at >= 0 and not value.startswith(text[at:]):
+                at = text.find(value[0], at + 1, cut)
+            cut = at if at >= 0 else cut
+        return cut
+
+
+class StreamMasker:
+    """Masks text that comes in pieces, exactly as if it had come whole."""
+
+    def __init__(self, masker: Masker) -> None:
+        self._masker = masker
+        self._held = ""
+
+    def feed(self, text: str) -> str:
+        masked, self._held = self._masker.split(self._held + text)
+        return masked
+
+    def flush(self) -> str:
+        held, self._held = self._held, ""
+        return self._masker(held)
+
 
 class Cleaner:
     def __init__(self, masker: Masker) -> None:

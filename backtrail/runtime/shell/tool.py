@@ -1,58 +1,145 @@
-"""One persistent shell, over a stream that is held open."""
+"""The `execute_bash` tool: decides what a call means, and says what came of it."""
 
-import secrets
-import shlex
+import contextlib
+from collections import deque
 
 import anyio
 import msgspec
 
-from backtrail.events.kinds import Action
-from backtrail.runtime.sandbox import Process
+from backtrail.events.kinds import Action, Observation
+from backtrail.runtime.sandbox import SandboxLostError
+from backtrail.runtime.shell.capture import KEPT_BYTES, Excerpt
+from backtrail.runtime.shell.job import Job
+from backtrail.runtime.shell.keeper import Keeper
+from backtrail.runtime.shell.session import Session
+from backtrail.runtime.shell.terminal import Terminal
 from backtrail.runtime.toolset import Site
-from backtrail.tools.outcome import Outcome, note
+from backtrail.tools.outcome import Note, Outcome, failure, note
 from backtrail.tools.shell import BASH, Bash
 from backtrail.tools.spec import Tool
 
-_BEST_SHELL = ["/bin/sh", "-c", "command -v bash >/dev/null && exec bash; exec sh"]
+_ALL_KEPT_BYTES = 3 * KEPT_BYTES
+_LAST_WORDS = 2000
 
 
 class Shell:
     def __init__(self, site: Site) -> None:
-        self._sandbox = site.sandbox
-        self._process: Process | None = None
+        self._site = site
+        self._keeper = Keeper(site.sandbox)
+        calls = {e.id for e in site.earlier if isinstance(e, Action) and e.tool == BASH.name}
+        results = (e for e in site.earlier if isinstance(e, Observation) and e.cause in calls)
+        directories = [str(e.details["cwd"]) for e in results if "cwd" in e.details]
+        self._session = Session(site, self._keeper, directories[-1] if directories else "")
+        self._resumed = bool(calls)
+        # The command whose end the model has not yet been told.
+        self._job: Job | None = None
+        self._last_status = 0
+        self._notes: list[Note] = []
+        self._files: deque[tuple[str, int]] = deque()
+        self._files_made = 0
 
     async def start(self) -> list[Tool]:
         return [BASH]
 
     async def execute(self, action: Action) -> Outcome:
         call = msgspec.convert(action.arguments, Bash)
-        output = bytearray()
+        earlier = self._job
         try:
-            with anyio.fail_after(call.timeout):
-                code = await self.exchange(call.command, output)
-        except TimeoutError:
+            outcome = await self._carry_out(call)
+        except SandboxLostError as error:
+            error.started = self._job is not None and (self._job is not earlier or call.is_input)
             await self.aclose()
-            notes = (note("shell.timed_out", seconds=call.timeout), note("shell.restarted"))
-            return Outcome(output=output.decode(errors="replace"), status="error", notes=notes)
-        ending = note("shell.restarted") if code is None else note("shell.exited", code=code)
-        return Outcome(output=output.decode(errors="replace"), exit_code=code, notes=(ending,))
-
-    async def exchange(self, command: str, output: bytearray) -> int | None:
-        """Collect the command's output, and return its status, or None if the shell ended."""
-        process = self._process = self._process or await self._sandbox.spawn(_BEST_SHELL)
-        marker = secrets.token_hex(16)
-        script = f"eval {shlex.quote(command)} </dev/null 2>&1; printf '{marker}%03d' $?\n"
-        await process.send(script.encode(errors="surrogateescape"))
-        while (end := output.find(marker.encode())) < 0 or len(output) < end + len(marker) + 3:
-            if not (piece := await process.receive()):
-                await self.aclose()
-                return None
-            output += piece
-        code = int(output[end + len(marker) :][:3])
-        del output[end:]
-        return code
+            raise
+        except anyio.get_cancelled_exc_class():
+            with anyio.CancelScope(shield=True), contextlib.suppress(SandboxLostError):
+                if self._job:
+                    await self._job.stop()
+                    await self._retire(self._job)
+            raise
+        notes, self._notes = (*self._notes, *outcome.notes), []
+        details = {"cwd": self._session.directory} if self._session.directory else {}
+        return msgspec.structs.replace(outcome, notes=notes, details=details)
 
     async def aclose(self) -> None:
-        if self._process:
-            await self._process.aclose()
-            self._process = None
+        if self._job:
+            await self._retire(self._job)
+        await self._session.aclose()
+        await self._keeper.aclose()
+
+    async def _carry_out(self, call: Bash) -> Outcome:
+        job, text = self._job, call.command.strip()
+        if not (call.is_input or text in ("", "C-c") or (job and text in ("C-d", "C-z"))):
+            if "\0" in call.command:
+                return failure("shell.nul")
+            if not (job := await self._begin(call)):
+                return failure("shell.no_terminal")
+        elif not job:
+            await self._open()
+            return failure("shell.nothing_running")
+        elif job.ended:
+            self._notes += [note("shell.too_late")] if text else []
+        elif isinstance(job, Terminal) and call.command and (call.is_input or text):
+            await job.type(call.command)
+        elif text == "C-c":
+            await job.stop()
+        elif text:
+            return failure("shell.takes_no_input")
+        await job.wait(call.timeout)
+        return await self._report(job)
+
+    async def _begin(self, call: Bash) -> Job | None:
+        if job := self._job:
+            await job.stop()
+            words = job.output.take(final=True).text[-_LAST_WORDS:]
+            told = {"signal": job.stopped_by, "code": job.status, "output": words}
+            self._notes.append(note("shell.superseded", **told))
+            await self._retire(job)
+        await self._open()
+        if call.interactive:
+            self._job = await self._session.run_in_terminal(call.command)
+        else:
+            self._job = await self._session.run(call.command, self._last_status)
+        self._notes += self._restarts()
+        if text := self._session.background.take(final=False).text.strip("\n"):
+            self._notes.append(note("shell.background", output=text))
+        return self._job
+
+    async def _open(self) -> None:
+        await self._session.open()
+        if self._resumed:
+            self._resumed = False
+            self._notes.append(note("shell.resumed", directory=self._session.directory))
+
+    async def _report(self, job: Job) -> Outcome:
+        if job.ended:
+            await self._open()
+        status = job.status  # read once, since the command may end while its output is saved
+        excerpt = job.output.take(final=status is not None)
+        notes = [await self._save(excerpt)] if excerpt.dropped else []
+        if status is None:
+            notes.append(note("shell.running", terminal=isinstance(job, Terminal)))
+            return Outcome(output=excerpt.text, status="running", notes=tuple(notes))
+        await self._retire(job)
+        notes += [note("shell.stopped", signal=job.stopped_by)] if job.stopped_by else []
+        notes += [note("shell.exited", code=status), *self._restarts()]
+        return Outcome(output=excerpt.text, exit_code=status, notes=tuple(notes))
+
+    async def _retire(self, job: Job) -> None:
+        self._job, self._last_status = None, job.status or 0
+        if isinstance(job, Terminal):
+            await job.channel.aclose()
+
+    def _restarts(self) -> list[Note]:
+        restarts, self._session.restarts = self._session.restarts, []
+        told = {"directory": self._session.directory, "variables": all(restarts)}
+        return [note("shell.restarted", **told)] if restarts else []
+
+    async def _save(self, excerpt: Excerpt) -> Note:
+        """Put the full text where the model can search it, at the cost of the oldest such texts."""
+        self._files_made += 1
+        path = f"{self._site.sandbox.scratch}/output-{self._files_made}.txt"
+        self._files.append((path, len(excerpt.kept)))
+        while sum(size for _, size in self._files) > _ALL_KEPT_BYTES:
+            await self._keeper.empty(self._files.popleft()[0])
+        saved = await self._keeper.write(path, excerpt.kept)
+        return note("shell.cut", dropped=excerpt.dropped, path=path, saved=saved, size=excerpt.size)
