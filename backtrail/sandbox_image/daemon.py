@@ -18,7 +18,7 @@ from backtrail.events.files import read_text
 # The errors of `requests` are OSErrors.
 FAILURES = (DockerException, OSError, HTTPError)
 
-_SECONDS = 120
+TIMEOUT = 120
 _described: dict[str, dict[str, Any]] = {}
 _describing = threading.Lock()
 
@@ -87,7 +87,7 @@ def connect() -> APIClient:
             "Run Backtrail on that machine, or set DOCKER_HOST to a daemon on this one."
         )
     try:
-        return APIClient(endpoint.address, "auto", _SECONDS, _tls(endpoint))
+        return APIClient(endpoint.address, "auto", TIMEOUT, _tls(endpoint))
     except (*FAILURES, ValueError) as error:
         path = endpoint.address.removeprefix("unix://")
         if os.path.exists(path) and not os.access(path, os.R_OK | os.W_OK):

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import psutil
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 
 from backtrail.events.kinds import Action
 from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.prompts.library import built_in
 from backtrail.runtime.backends import resolve
 from backtrail.runtime.executor import Runtime, open_runtime
 from tests.support.needs import cached, need
@@ -138,3 +140,19 @@ def open_box(kind, directory, *, masker=None, earlier=(), workspace=None, **more
     opening = open_runtime(settings, run_dir, masker=masker, earlier=earlier)
     with start_blocking_portal() as portal, portal.wrap_async_context_manager(opening) as runtime:
         yield Box(kind, runtime, settings, workspace, run_dir, portal)
+
+
+def notes(outcome):
+    """The sandbox's own notes on an outcome, by name, each checked to render."""
+    own = [note for note in outcome.notes if note.name.startswith("sandbox.")]
+    assert all(built_in().say(note) for note in own)
+    return [note.name.removeprefix("sandbox.") for note in own]
+
+
+def processes_with(marker):
+    """The live processes whose command line holds `marker`."""
+    return [
+        process
+        for process in psutil.process_iter(["cmdline"])
+        if marker in " ".join(process.info["cmdline"] or ())
+    ]

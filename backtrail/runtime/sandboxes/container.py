@@ -3,7 +3,8 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,8 @@ class Container:
             fetch = partial(ensure_image, settings.image or "host", settings.platform)
             image = await in_thread(fetch, progress)
             await anyio.to_thread.run_sync(self._create, image["Id"], mounts, ports)
-            seen, basics = await self._warden.prepare(_some_names(settings.workspace or ""))
+            with _landmark(Path(settings.workspace or "")) as names:
+                seen, basics = await self._warden.prepare(names)
         except (*FAILURES, SandboxLostError) as error:
             raise SetupError(self._explain(reason(error))) from None
         if seen == "no":
@@ -169,10 +171,15 @@ def _variables(entries: Sequence[str]) -> dict[str, str]:
     return {name: value for name, equals, value in pairs if equals and name.isidentifier()}
 
 
-def _some_names(workspace: str) -> list[str]:
-    """One name that the container must see too. An empty workspace offers none."""
-    with os.scandir(workspace) as entries:
-        return [entry.name for entry, _ in zip(entries, range(1), strict=False)]
+@contextlib.contextmanager
+def _landmark(workspace: Path) -> Iterator[list[str]]:
+    """Names that the container must see too. An empty workspace is lent one for a moment."""
+    names = [name for name in os.listdir(workspace) if name.isascii() and name.isprintable()]
+    if names or not os.access(workspace, os.W_OK):
+        yield sorted(names)[:5]
+    else:
+        with tempfile.TemporaryDirectory(prefix=".backtrail-", dir=workspace) as lent:
+            yield [os.path.basename(lent)]
 
 
 def _unseen(workspace: str | None) -> str:
