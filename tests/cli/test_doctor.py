@@ -80,7 +80,9 @@ def test_the_demo_falls_back_and_says_so(no_daemon, backtrail, workspace, monkey
     assert "runs in bubblewrap" in done.err
 
     which = shutil.which
-    monkeypatch.setattr(shutil, "which", lambda name, **more: which(name.replace("bwrap", "-"), **more))
+    monkeypatch.setattr(
+        shutil, "which", lambda name, **more: which(name.replace("bwrap", "-"), **more)
+    )
     done = backtrail("demo", "--json")
     assert (done.status, backend_of(done)) == (0, "local")
     assert "no isolation" in done.err

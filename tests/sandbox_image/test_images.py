@@ -43,7 +43,11 @@ def one_image():
     packed = gzip.compress(layer.getvalue(), 1)
 
     def pointer(kind, data):
-        return {"mediaType": f"application/vnd.docker.{kind}", "size": len(data), "digest": digest(data)}
+        return {
+            "mediaType": f"application/vnd.docker.{kind}",
+            "size": len(data),
+            "digest": digest(data),
+        }
 
     manifest = {
         "schemaVersion": 2,

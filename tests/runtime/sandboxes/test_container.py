@@ -54,14 +54,19 @@ def variant(*changes, **contents):
 
 
 def inspect(box):
-    return json.loads(subprocess.check_output(["docker", "inspect", *containers_of(box.run_dir)]))[0]
+    return json.loads(subprocess.check_output(["docker", "inspect", *containers_of(box.run_dir)]))[
+        0
+    ]
 
 
 def test_defaults_on_the_host_image(tmp_path, monkeypatch):
     monkeypatch.setenv("TOKEN", "c0ffee-c0ffee")
     with open_box("host", tmp_path, secret=("TOKEN",)) as box:
         assert box.sh("grep CapBnd /proc/self/status").split()[1] == "0" * 16
-        assert box.sh("id -u; whoami >/dev/null && echo named").split() == [str(os.getuid()), "named"]
+        assert box.sh("id -u; whoami >/dev/null && echo named").split() == [
+            str(os.getuid()),
+            "named",
+        ]
         assert "Read-only" in box.sh("touch /usr/new")
         container = inspect(box)
     assert "c0ffee" not in json.dumps(container)
@@ -183,6 +188,7 @@ def test_files_belong_to_a_user_who_is_not_root(kind):
         pytest.skip("only root can become another user; the contract suite covers this one")
     with tempfile.TemporaryDirectory() as directory:
         os.chown(directory, 1234, 1234)
+        os.chmod(directory, 0o755)
         command = [sys.executable, "-c", AS_ANOTHER_USER, kind, directory]
         environment = os.environ | {"HOME": directory, "BACKTRAIL_HOME": f"{directory}/store"}
         done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
