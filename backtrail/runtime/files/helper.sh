@@ -111,14 +111,14 @@ larger() {
     find "$@" -prune -size "+$blocks" || :
 }
 
-# Both print the names of the files that match $1, a line each. Status 2 is an unreadable file.
+# Both print the names of the files that match, a line each. Status 2 is an unreadable file.
 ripgrep_holding() {
-    rg --no-config --no-messages --encoding none -a -l -e "$@"
+    rg --no-config --no-messages --encoding none -a -l "$@"
     [ $? -le 2 ]
 }
 
 grep_holding() {
-    grep -s -a -l -E -e "$@"
+    grep -s -a -l "$@"
     [ $? -le 2 ]
 }
 
@@ -127,11 +127,11 @@ steadfast() {
     trap '' HUP INT PIPE TERM
 }
 
-# Prints a file's mode, number of links, owner and group, and then its size.
-attributes() {
+# Sets `traits` to a file's mode, number of links, owner and group, and then its size.
+describe() {
     set -f
-    set -- $(ls -ldn "$1")
-    echo "${1%[@.]} $2 $3 $4:$5"
+    set -- $(exec ls -ldn "$1")
+    traits="${1%[@.]} $2 $3 $4:$5"
 }
 
 # Makes the directory $1 and its parents, and counts the new ones in `made`.
@@ -164,16 +164,17 @@ create() {
 replace() {
     steadfast
     [ -w "$1" ] || fail 'The file is read-only'
-    temporary=$2 before=$(attributes "$1")
-    rm -f "$temporary" 2>/dev/null
+    describe "$1"
+    temporary=$2 wanted=${traits%:*}:$3
+    [ -e "$temporary" ] || [ -L "$temporary" ] && rm -f "$temporary" 2>/dev/null
     if [ -w "${1%/*}/" ]; then
         # The copy is made for its ACL and extended attributes.
         cp -a "$1" "$temporary" 2>/dev/null
         if [ -w "$temporary" ] || [ ! -e "$temporary" ]; then
             new | cat >"$temporary" || { rm -f "$temporary"; exit 1; }
         fi
-        [ "$(attributes "$temporary")" = "${before%:*}:$3" ] &&
-            mv -f "$temporary" "$1" 2>/dev/null && return
+        describe "$temporary"
+        [ "$traits" = "$wanted" ] && mv -f "$temporary" "$1" 2>/dev/null && return
         rm -f "$temporary"
     fi
     echo in place

@@ -20,7 +20,7 @@ _LOOSE_BRACE = re.compile(r"(\\[pPN]\{[^}]*\}|\\.|\{\d*,?\d*\})|\{", re.DOTALL)
 
 
 class Pattern:
-    """Every match holds one of `words`, which are written for grep -E. There may be none."""
+    """Every match holds one of `words`, in either case if `folded`. There may be none."""
 
     def __init__(self, source: str) -> None:
         # To the regex module, the braces in `f"{i}"` would ask for an approximate match.
@@ -34,6 +34,7 @@ class Pattern:
         except (regex.error, RecursionError, OverflowError, ValueError, KeyError) as error:
             raise Refusal("search.bad_pattern", problem=str(error)) from None
         self.words = _required_words(source)
+        self.folded = bool(re.search(r"\(\?[a-zL]*i", source))
 
     def find(self, line: str, seconds: float) -> int | None:
         """Where the first match starts."""
@@ -59,30 +60,24 @@ def _required_words(source: str) -> list[str]:
             tree = _parser.parse(source)
     except (re.error, Warning, RecursionError, OverflowError):
         return []
-    return _words(tree, bool(tree.state.flags & re.IGNORECASE))
+    return _words(tree)
 
 
-def _words(items: Any, folded: bool) -> list[str]:
+def _words(items: Any) -> list[str]:
     options: list[list[str]] = []
     word = ""
     for operator, value in items:
         if operator is _parser.LITERAL and " " <= chr(value) <= "~":
-            word += _literal(chr(value), folded)
+            word += chr(value)
             continue
         options.append([word])
         word = ""
         if operator is _parser.SUBPATTERN:
-            options.append(_words(value[3], folded or bool(value[1] & re.IGNORECASE)))
+            options.append(_words(value[3]))
         elif operator in (_parser.MAX_REPEAT, _parser.MIN_REPEAT) and value[0]:
-            options.append(_words(value[2], folded))
+            options.append(_words(value[2]))
         elif operator is _parser.BRANCH:
-            branches = [_words(branch, folded) for branch in value[1]]
+            branches = [_words(branch) for branch in value[1]]
             options.append([w for words in branches for w in words] if all(branches) else [])
     best = max([*options, [word]], key=lambda words: min(map(len, words), default=0))
     return best if all(best) else []
-
-
-def _literal(character: str, folded: bool) -> str:
-    if folded and character.isalpha():
-        return f"[{character.lower()}{character.upper()}]"
-    return f"\\{character}" if character in r"\.[(){*+?|^$" else character

@@ -109,7 +109,7 @@ class Search:
     ) -> AsyncGenerator[tuple[str, bytes]]:
         """The text files that may match, in order, fetched only as they are asked for."""
         for batch in batches(paths):
-            likely = await self._tree.holding(batch, pattern.words) if pattern.words else batch
+            likely = await self._tree.holding(batch, pattern) if pattern.words else batch
             for few in batches(likely, _READ_AT_ONCE):
                 for path, data in zip(few, await self._disk.heads(few, _FIRST_READ), strict=True):
                     if not _searchable(data):

@@ -1,16 +1,19 @@
 """Which files a search looks at. ripgrep makes the answer quicker, and never different."""
 
 import functools
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from posixpath import basename, dirname, join
 
 from backtrail.runtime.files.disk import LARGEST, Disk, batches, name_of
 from backtrail.runtime.files.globs import Rules, parse
+from backtrail.runtime.files.patterns import Pattern
 from backtrail.runtime.files.refusal import Refusal
 
 _MOST_FILES = 200_000
 _GITIGNORE_BYTES = 2**18
+_MARKS = (name_of(b"\xff\xfe"), name_of(b"\xfe\xff"))
 _NOT_FILES = ("dev", "proc", "sys")
 
 
@@ -27,21 +30,31 @@ class Tree:
         kept = await self._list(root, await self._rules_above(root))
         return sorted(kept or await self._list(root, None))
 
-    async def holding(self, paths: Sequence[str], words: Sequence[str]) -> list[str]:
-        """The files that may hold one of the `words`, which both dialects must read alike."""
-        # No word can be seen in UTF-16, so a file with its byte-order mark is always let through.
+    async def holding(self, paths: Sequence[str], pattern: Pattern) -> list[str]:
+        """The files that may hold one of the pattern's words."""
+        # A huge file is let through, since the search itself reads only its start.
+        kept = await self._names(["larger", str(LARGEST // 512)], paths)
+        rest = [path for path in paths if path not in kept]
+        # So is one that begins with UTF-16's byte-order mark, since no word can be seen in it.
+        words = [re.sub(r"[\\.[(){*+?|^$]", r"\\\g<0>", word) for word in pattern.words]
+        case = ["-i"] if pattern.folded else []
         if await self._has_ripgrep():
-            function, marks = "ripgrep_holding", r"(?-u:^\xff\xfe|^\xfe\xff)"
+            expression = "|".join([*words, r"(?-u:^\xff\xfe|^\xfe\xff)"])
+            kept += await self._names(["ripgrep_holding", *case, "-e", expression], rest)
         else:
-            function, marks = "grep_holding", name_of(b"^\xff\xfe|^\xfe\xff")
-        # So is a huge file, of which the search itself reads only the start.
-        named = await self._names("larger", LARGEST // 512, *paths)
-        if rest := [path for path in paths if path not in named]:
-            named |= await self._names(function, "|".join([*words, marks]), *rest)
-        return [path for path in paths if path in named or "\n" in path]
+            # BusyBox finds fixed strings many times faster, but every image holds those marks.
+            fixed = [f"-e{word}" for word in (*pattern.words, *_MARKS)]
+            rest = await self._names(["grep_holding", *case, "-F", *fixed], rest)
+            expression = "|".join([*words, *(f"^{mark}" for mark in _MARKS)])
+            kept += await self._names(["grep_holding", *case, "-E", "-e", expression], rest)
+        return sorted(kept)
 
-    async def _names(self, function: str, *arguments: str | int) -> set[str]:
-        return set(name_of(await self._disk.helper.call(function, *arguments)).split("\n"))
+    async def _names(self, command: Sequence[str], paths: Sequence[str]) -> list[str]:
+        """The paths that a command prints, and those that would not come back on one line."""
+        if not paths:
+            return []
+        named = set(name_of(await self._disk.helper.call(*command, *paths)).split("\n"))
+        return [path for path in paths if path in named or "\n" in path]
 
     async def _has_ripgrep(self) -> bool:
         if self._ripgrep is None:

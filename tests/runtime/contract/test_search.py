@@ -62,6 +62,7 @@ def test_one_dialect_everywhere(tree):
         r"(?<=def )\w+\(": "src/a.py:2",
         r"^[[:space:]]+return|import\b": "src/a.py:1 src/a.py:3",
         r"f'{i}'": "src/a.py:3",
+        r"\}' \+ 4|e\(x\):|\]\[": "src/a.py:2 src/a.py:3",
         r"\p{Lu}{6}": "src/build/b.js:1",
     }.items():
         rows = tree.grep(pattern, path="src").output.splitlines()

@@ -35,11 +35,11 @@ def test_the_words_never_rule_out_a_match(source, lines):
         assume(False)
     for line in lines:
         if pattern.find(line, 10) is not None:
-            assert re.search("|".join(pattern.words), line)
+            assert re.search("|".join(map(re.escape, pattern.words)), line, re.I * pattern.folded)
 
 
 def test_the_words_are_the_most_telling_ones():
-    assert Pattern(r"def \w+_handler\(").words == [r"_handler\("]
+    assert Pattern(r"def \w+_handler\(").words == ["_handler("]
     assert Pattern(r"\b(TODO|FIXME)\b").words == ["TODO", "FIXME"]
 
 
