@@ -43,6 +43,8 @@ _UNORDERED = re.compile(
 )
 # What a background process writes here depends on the instant at which the snapshot is taken.
 _LOG_FILE = re.compile(rb"\.(?:log|pid)$|(?:^|/)nohup\.out$")
+# The line that stands for the middle of a long output.
+_GAP = "[…]"
 
 
 class Mismatch(msgspec.Struct, frozen=True):
@@ -100,12 +102,27 @@ def compare_texts(what: str, first: str, second: str) -> list[Mismatch]:
 
 def _comparable(first: str, second: str, command: str, whole: bool) -> tuple[list[str], list[str]]:
     old, new = (steady(output, command).split("\n") for output in (first, second))
-    if whole:
-        return old, new
-    shared = min(len(old), len(new))
-    one, other = old[shared - 1], new[shared - 1]
-    shared -= one.startswith(other) or other.startswith(one)  # A line may be half written.
-    return old[:shared], new[:shared]
+    if _GAP not in old or _GAP not in new:
+        return (old, new) if whole else _shared(old, new)
+    # A long output is cut by its size, so a timing with one more digit moves both cuts.
+    heads = _shared(*(rows[: rows.index(_GAP)] or [""] for rows in (old, new)))
+    if not whole:
+        return heads
+    tails = [rows[::-1][: rows[::-1].index(_GAP)] for rows in (old, new)]
+    ends = _shared(*([row[::-1] for row in tail] or [""] for tail in tails))
+    old, new = (
+        [*head, _GAP, *(row[::-1] for row in reversed(end))]
+        for head, end in zip(heads, ends, strict=True)
+    )
+    return old, new
+
+
+def _shared(old: list[str], new: list[str]) -> tuple[list[str], list[str]]:
+    """Both, as far as the shorter goes. Its last line may be only the start of one."""
+    length = min(len(old), len(new))
+    one, other = old[length - 1], new[length - 1]
+    length -= one.startswith(other) or other.startswith(one)
+    return old[:length], new[:length]
 
 
 def compare_files(store: Store, first: str, second: str) -> list[Mismatch]:

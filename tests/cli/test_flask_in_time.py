@@ -1,4 +1,4 @@
-"""Every time-travel command, on Gemini's real fix to Flask. Its replies are played from a script."""
+"""Every time-travel command, on Gemini's real fix to Flask. Its replies come from a script."""
 
 import subprocess
 

@@ -1,0 +1,169 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from backtrail.controller.audit import audit
+from backtrail.controller.state import fold
+from backtrail.events.kinds import Action, Observation, Snapshot
+from backtrail.events.log import EventLog
+from backtrail.events.reader import LOG_NAME, read_events
+from backtrail.events.store import all_runs, find_run
+from backtrail.events.summary import summarise
+from backtrail.llm.scripted import call
+from backtrail.replay.fork import fork
+from tests.support.bench import of_kind, sh
+from tests.support.endpoint import assert_valid, bash, finish
+
+COMMIT = "git add -A; git -c user.name=T -c user.email=t@example.com commit -qm"
+PIXEL = bytes.fromhex(
+    "89504e470d0a1a0a0000000d4948445200000001000000010802000000907753de"
+    "0000000c49444154789c63f8cfc0000003010100c9fe92ef0000000049454e44ae426082"
+)
+
+
+@pytest.fixture
+def counting(record):
+    return record("echo 1 >> f", [sh("echo 2 >> f"), sh("echo 2b >> f")], "echo 3 >> f")
+
+
+@pytest.fixture
+def model(endpoint):
+    return [*endpoint.flags, "--wire", "direct"]
+
+
+def content(made):
+    path = Path(made.workspace, "f")
+    return path.read_text().split() if path.exists() else []
+
+
+def lines_of(run):
+    return (run / LOG_NAME).read_bytes().splitlines(keepends=True)
+
+
+def test_each_step_of_a_run_and_of_its_fork_can_be_forked(record, counting, workspace):
+    for step, expected in enumerate([[], ["1"], ["1", "2", "2b"], ["1", "2", "2b", "3"]]):
+        made = fork(counting, step)
+        run = Path(made.directory)
+        assert content(made) == expected and summarise(run).parent == counting.name
+        record.more(run, "echo x >> f", after=step, message=None)
+        assert content(made) == [*expected, "x"] and audit(run).ok
+        assert content(fork(run, step + 1)) == [*expected, "x"]
+        assert content(fork(run, step)) == expected
+    assert (workspace / "f").read_text() == "1\n2\n2b\n3\n"
+
+
+def test_a_fork_outlives_its_parent_and_the_workspace(backtrail, record, workspace):
+    (workspace / "a.png").write_bytes(PIXEL)
+    (workspace / ".venv").mkdir()
+    (workspace / ".venv" / "tool").write_text("needed")
+    parent = record(call("str_replace_editor", command="view", path="a.png"), "echo 1 > f")
+    run = Path(fork(parent, 2, "Now this.").directory)
+    shutil.rmtree(parent)
+    shutil.rmtree(workspace)
+    record.more(run, "cat .venv/tool f", after=2, message=None)
+    assert of_kind(read_events(run), Observation)[-2].output == "needed1\n"
+    assert any((run / "blobs").iterdir()) and audit(run).ok
+    assert backtrail("replay", run).status == 0
+
+
+def test_the_command_changes_model_and_message_and_says_what_is_lost(
+    backtrail, counting, endpoint, model
+):
+    endpoint.replies = [bash("cat f"), finish("Seen.")]
+    done = backtrail("fork", counting, "--step", 1, "Look instead.", *model)
+    assert (done.status, done.out) == (0, "Seen.\n") and "Not restored" in done.err
+    assert_valid(endpoint.requests[0])
+    said = str(endpoint.requests[0]["messages"])
+    assert "Look instead." in said and "no earlier process" in said and "echo 2" not in said
+    assert backtrail("verify", "last").status == 0
+
+
+def test_rerun_rebuilds_the_shell_and_the_rest_but_keeps_the_files(
+    backtrail, record, endpoint, model
+):
+    parent = record(
+        "git init -q; mkdir sub node_modules; cd sub; A=1; echo kept > /tmp/outside",
+        "sleep 300 & JOB=$!",
+        f"echo x >> f; head -c8 /dev/urandom > chance; {COMMIT} one",
+        "echo later >> f",
+    )
+    endpoint.replies = [bash("kill -0 $JOB && echo $A $PWD; cat /tmp/outside f"), finish()]
+    assert backtrail("fork", parent, "--step", 3, "--rerun", *model).status == 0
+    run = find_run("last")
+    assert of_kind(read_events(run), Observation)[-2].output == "1 /workspace/sub\nkept\nx\n"
+    assert "have been run again" in str(endpoint.requests[0]["messages"])
+    assert backtrail("patch", run).out == backtrail("patch", parent, "--step", 3).out
+    status = ["git", "status", "--porcelain"]
+    assert subprocess.check_output(status, cwd=run / "workspace") == b""
+    # Its own replay keeps one shell too, so only the random file differs.
+    actions = backtrail("replay", run, "--all", "--json").json()["actions"]
+    assert [action["step"] for action in actions if action["verdict"] == "differs"] == [3]
+
+
+def test_a_live_parent_in_mid_action(record, counting):
+    third = of_kind(read_events(counting), Action)[2]
+    (counting / LOG_NAME).write_bytes(b"".join(lines_of(counting)[: third.id + 1]))
+    with EventLog(counting):
+        made = fork(counting)
+    assert (made.step, made.exact, content(made)) == (2, False, ["1", "2"])
+    record.more(run := Path(made.directory), after=2, message=None)
+    statuses = [result.status for result in of_kind(read_events(run), Observation)]
+    assert statuses == ["ok", "ok", "interrupted", "ok"] and audit(run).ok
+
+
+def test_the_sound_start_of_a_damaged_log(backtrail, counting):
+    events, lines = read_events(counting), lines_of(counting)
+    broken = of_kind(events, Observation)[0].id + 1
+    assert not isinstance(events[broken], Snapshot)
+    lines[broken] = lines[broken].replace(b'"id"', b'"ID"')
+    (counting / LOG_NAME).write_bytes(b"".join(lines))
+    made = fork(counting, 1)
+    assert made.exact and content(made) == ["1"] and audit(Path(made.directory)).ok
+    done = backtrail("fork", counting, "--step", 2)
+    assert done.status == 2 and f"line {broken + 1}" in done.err
+    assert lines_of(counting) == lines
+
+
+def test_whenever_it_could_crash_there_is_no_fork_or_a_whole_one(counting, workspace, monkeypatch):
+    seen, write = set(), os.write
+
+    def look(descriptor, data):
+        for run in all_runs():
+            seen.add((run, fold(read_events(run)).settings.runtime.workspace))
+        return write(descriptor, data)
+
+    monkeypatch.setattr(os, "write", look)
+    made = fork(counting, 1)
+    assert seen == {(counting, str(workspace))}
+    assert fold(read_events(Path(made.directory))).settings.runtime.workspace == made.workspace
+
+
+def test_it_can_be_made_in_a_chosen_place_and_not_run(backtrail, counting, tmp_path):
+    done = backtrail("fork", counting, "--step", 1, "--no-run", "--workspace", tmp_path / "here")
+    assert done.status == 0 and summarise(find_run(done.out.strip())).status == "waiting"
+    assert (tmp_path / "here" / "f").read_text() == "1\n"
+    finished = backtrail("fork", counting)
+    assert finished.status == 0 and '"MESSAGE"' in finished.err
+
+
+def test_a_secret_in_the_message_is_masked(record, monkeypatch):
+    monkeypatch.setenv("TOKEN", "hunter2-hunter2")
+    made = fork(record("true", secret="TOKEN"), 1, "Use hunter2-hunter2.")
+    assert b"Use <secret:TOKEN>." in Path(made.directory, LOG_NAME).read_bytes()
+
+
+def test_a_mistake_leaves_no_run(backtrail, counting, workspace, home, model):
+    for flags, cause in (
+        (["--step", 9], "steps 0 to 4"),
+        (["--step", -1], "steps 0 to 4"),
+        (["--step", 1, " "], "empty"),
+        (["--step", 1, "--workspace", workspace], "not an empty directory"),
+        (["--step", 1, "--max-steps", "many"], "--max-steps"),
+        (["--step", 1, "--secret", "NOT_SET_ANYWHERE", *model], "NOT_SET_ANYWHERE"),
+    ):
+        done = backtrail("fork", counting, *flags)
+        assert done.status == 2 and cause in done.err
+    assert all_runs() == [counting] and not any((home / "scratch").iterdir())
