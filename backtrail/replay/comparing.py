@@ -33,7 +33,10 @@ _RULES = [
         (r"\b\d+(?:\.\d+)? ?(?:[kKMG]i?B|it)/s\b", "<rate>"),
     )
 ]
-_RUNS_GIT = re.compile(r"\bgit\b")
+_NAMES_COMMITS = re.compile(
+    r"\bgit\b[^|;&\n]* (?:log|show|commit|rev-\w+|reflog|stash|checkout|switch|reset|revert|"
+    r"branch|merge|rebase|cherry-pick|blame|bisect|describe|format-patch)\b"
+)
 _COMMIT = re.compile(r"\b(?=[0-9a-f]{7,40}\b)[0-9a-f]+\b")
 _HOSTNAME = re.compile(r"\b[0-9a-f]{12}\b")
 _ASKS_HOSTNAME = re.compile(r"\b(?:hostname|HOSTNAME|uname|env|printenv)\b")
@@ -41,7 +44,7 @@ _ASKS_HOSTNAME = re.compile(r"\b(?:hostname|HOSTNAME|uname|env|printenv)\b")
 _UNORDERED = re.compile(
     r"\b(?:find|rg|du|tar|listdir|scandir|walk|r?glob|iterdir)\b|\bgrep\b[^|;&\n]* -\w*[rR]"
 )
-# What a background process writes here depends on the instant at which the snapshot is taken.
+# These hold output, so they are compared as output is.
 _LOG_FILE = re.compile(rb"\.(?:log|pid)$|(?:^|/)nohup\.out$")
 # The line that stands for the middle of a long output.
 _GAP = "[…]"
@@ -59,7 +62,7 @@ def steady(output: str, command: str = "") -> str:
     output = normalise(output, command)
     for pattern, replacement in _RULES:
         output = pattern.sub(replacement, output)
-    if _RUNS_GIT.search(command):
+    if _NAMES_COMMITS.search(command):
         output = _COMMIT.sub("<commit>", output)
     if _ASKS_HOSTNAME.search(command):
         output = _HOSTNAME.sub("<host>", output)
@@ -129,19 +132,30 @@ def compare_files(store: Store, first: str, second: str) -> list[Mismatch]:
     return [_file_mismatch(store, found) for found in differences(store, first, second)]
 
 
-def compare_shifts(store: Store, first: Shift, second: Shift) -> list[Mismatch]:
-    """Compares what was changed, so that files which differed already are not held against it."""
+def compare_shifts(
+    store: Store, first: Shift, second: Shift, *, background: bool
+) -> list[Mismatch]:
+    """Compares what was changed, so that files which differed already are not held against it.
+
+    With a process in the `background`, a log may have got further on one side.
+    """
     paths = {d.path for s in (first, second) for d in differences(store, s.before, s.after)}
-    return [found for path in sorted(paths) for found in _compare_at(store, path, first, second)]
+    return [
+        found
+        for path in sorted(paths)
+        for found in _compare_at(store, path, first, second, background)
+    ]
 
 
-def _compare_at(store: Store, path: bytes, first: Shift, second: Shift) -> Iterator[Mismatch]:
+def _compare_at(
+    store: Store, path: bytes, first: Shift, second: Shift, background: bool
+) -> Iterator[Mismatch]:
     one, other = (
         Difference(path, _leaf(store, shift.before, path), _leaf(store, shift.after, path))
         for shift in (first, second)
     )
     results = Difference(path, one.new, other.new)
-    if _identity(one.new) == _identity(other.new) or _is_chatter(store, results):
+    if _identity(one.new) == _identity(other.new) or _is_chatter(store, results, background):
         return
     if _identity(one.old) == _identity(other.old):
         yield _file_mismatch(store, results)
@@ -161,13 +175,15 @@ def _identity(entry: Entry | None) -> object:
     return entry and (entry.kind, entry.id, entry.size, entry.mode & 0o100)
 
 
-def _is_chatter(store: Store, found: Difference) -> bool:
-    if not (_LOG_FILE.search(found.path) and found.old and found.new and found.recorded):
+def _is_chatter(store: Store, found: Difference, background: bool) -> bool:
+    if not (_LOG_FILE.search(found.path) and found.recorded):
+        return False
+    if not (background or (found.old and found.new)):
         return False
     old, new = (store.content(side).decode(errors="replace") for side in (found.old, found.new))
     if found.path.endswith(b".pid"):
-        return old.strip().isdigit() and new.strip().isdigit()
-    one, other = _comparable(old, new, "", whole=False)
+        return re.fullmatch(r"[\d\s]*", old + new) is not None
+    one, other = _comparable(old, new, "", whole=not background)
     return one == other
 
 

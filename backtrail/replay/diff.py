@@ -34,7 +34,7 @@ from backtrail.replay.comparing import (
     compare_texts,
 )
 from backtrail.replay.paths import moved
-from backtrail.replay.script import Shift, describe
+from backtrail.replay.script import Shift, describe, starts_job
 from backtrail.replay.timeline import Step
 from backtrail.runtime.snapshots import lines
 from backtrail.runtime.snapshots.changes import Change, changes
@@ -80,6 +80,8 @@ class _Side:
     def __init__(self, run_dir: Path) -> None:
         self.run_dir, self.events = run_dir, read_events(run_dir)
         self.state, self.steps = fold(self.events), timeline.steps(self.events)
+        jobs = (step.number for step in self.steps if any(map(starts_job, step.actions)))
+        self.first_job = next(jobs, len(self.steps))
         self._workdirs = {e.workdir for e in self.events if isinstance(e, SandboxStarted)}
         self.briefings: list[Briefing | None] = [None]  # By step, as is `told`.
         self.told: list[list[str]] = [[], []]
@@ -139,7 +141,8 @@ def _at_step(store: Store, a: _Side, b: _Side, number: int) -> Iterator[Mismatch
         # From the step before, so that edits made by hand in between count too.
         x_tree, y_tree = a.steps[number - 1].tree, b.steps[number - 1].tree
         if x_tree and y_tree:
-            yield from compare_shifts(store, Shift(x_tree, one.tree), Shift(y_tree, other.tree))
+            shifts = Shift(x_tree, one.tree), Shift(y_tree, other.tree)
+            yield from compare_shifts(store, *shifts, background=number >= a.first_job)
 
 
 def _words(event: Event) -> str | None:

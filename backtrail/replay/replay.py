@@ -17,7 +17,7 @@ from backtrail.replay.comparing import Mismatch, compare_shifts
 from backtrail.replay.grafting import apply_shift
 from backtrail.replay.performing import Performer, continues, stops
 from backtrail.replay.scratch import scratch
-from backtrail.replay.script import Edits, Play, Scene, Shift, describe, scenes
+from backtrail.replay.script import Edits, Play, Scene, Shift, describe, scenes, starts_job
 from backtrail.replay.stage import Progress, Stage, silent
 from backtrail.runtime.snapshots.copying import copy_workspace
 from backtrail.runtime.snapshots.recorder import Recorder
@@ -115,6 +115,7 @@ class _Player:
     ) -> None:
         self._stage, self._store, self._recorder = stage, store, recorder
         self._tree, self._same_start = tree, same_start
+        self._background = False
         self._log: list[Event] = []  # From which the next sandbox's tools pick up.
         self._began: tuple[str, str] | None = None  # Both trees, as a running command found them.
 
@@ -142,6 +143,7 @@ class _Player:
         else:
             result, found = await performer.perform(play)
             self._log += [action, result]
+            self._background |= starts_job(action)
             if action.acts:
                 found += await to_thread.run_sync(self._compare_files, play)
         return Replayed(
@@ -165,7 +167,7 @@ class _Player:
             self._stage.remark("What a command writes is compared only once it ends by itself.")
             return []
         shifts = Shift(recorded, play.shift.after), Shift(replayed, self._tree)
-        return compare_shifts(self._store, *shifts)
+        return compare_shifts(self._store, *shifts, background=self._background)
 
     async def _copy_changes(self, shift: Shift, subject: str) -> None:
         def copy() -> None:

@@ -1,6 +1,7 @@
 """From a log to what must be done, in order, for its run to happen again. Pure."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -25,6 +26,8 @@ from backtrail.replay import timeline
 
 # The topic of the notice which says that a fork ran the earlier commands again.
 REBUILT = "rebuilt"
+
+_JOB = re.compile(r"(?<![&>|<])&(?![&>])|\b(?:nohup|setsid)\b|--(?:daemon|detach)")
 
 
 class Shift(msgspec.Struct, frozen=True):
@@ -72,7 +75,8 @@ def scenes(events: Sequence[Event]) -> list[Scene]:
     settings = next((e.settings for e in events if isinstance(e, Configured)), Settings()).runtime
     workspaces, directory = timeline.workspaces(events), ""
     found = [Scene(settings, workspaces, settings.workdir or "", directory, tree, [])]
-    step = turn = 0  # `turn` is where, among the cues, the user last had the workspace
+    step = 0
+    turn = turn_step = 0  # Where the user last had the workspace: among the cues, and the steps.
     for event in events:
         cues = found[-1].cues
         match event:
@@ -80,29 +84,29 @@ def scenes(events: Sequence[Event]) -> list[Scene]:
                 settings = event.settings.runtime
             case SandboxStarted():
                 found.append(Scene(settings, workspaces, event.workdir, directory, tree, []))
-                turn = 0
+                turn, turn_step = 0, step
             case Notice() if event.topic == REBUILT and len(found) > 1:
                 # This sandbox was brought to where the last one had been, so that one goes on.
                 found.pop()
                 turn += len(found[-1].cues)
                 found[-1].cues.extend(cues)
             case UserMessage() | Resumed():
-                turn = len(cues)
+                turn, turn_step = len(cues), step
             case Reply():
                 step += 1
             case Action():
                 result = results.get(event.id)
                 if not result or result.status not in NOT_RUN:
                     cues.append(Play(step, event, result, shifts.get(event.id)))
-                    turn = len(cues) if event.acts else turn
+                if event.acts:
+                    turn, turn_step = len(cues), step
             case Observation(details={"cwd": str(cwd)}):
                 directory = cwd
             case Snapshot():
                 # It is taken while the model thinks, so it may be logged after calls that only
                 # read, though they saw what it saw.
                 if event.cause is None and tree and tree != event.tree:
-                    following = next((c.step for c in cues[turn:] if isinstance(c, Play)), step + 1)
-                    cues.insert(turn, Edits(following - 1, Shift(tree, event.tree)))
+                    cues.insert(turn, Edits(turn_step, Shift(tree, event.tree)))
                     turn += 1
                 tree = event.tree
     return found
@@ -115,6 +119,11 @@ def _shifts(events: Sequence[Event]) -> dict[int, Shift]:
         for before, after in itertools.pairwise(snapshots)
         if after.cause is not None
     }
+
+
+def starts_job(action: Action) -> bool:
+    """Whether a command seems to leave a process in the background."""
+    return action.tool == "execute_bash" and _JOB.search(describe(action)) is not None
 
 
 def describe(action: Action) -> str:

@@ -50,6 +50,12 @@ def test_it_stops_at_the_first_difference_or_shows_each_once(backtrail, record):
     assert "-n=a\n    +n=b" in every and "-exit status 0\n    +exit status 1" in every
 
 
+def test_a_log_file_is_compared_as_output_is(backtrail, record):
+    run = record("(date; seq $N) > build.log 2>&1 && sleep 1", env={"N": "3"})
+    assert backtrail("replay", run).status == 0
+    assert "file build.log" in backtrail("replay", run, "--env", "N=2").out
+
+
 def test_on_other_files_it_compares_what_each_step_changed(backtrail, record, workspace, tmp_path):
     (workspace / "f").write_text("one\ntwo\n")
     run = record("sed -i s/two/2/ f", "sed -i s/one/1/ f")
