@@ -13,8 +13,9 @@ import msgspec
 
 from backtrail.events.errors import UsageError
 from backtrail.events.files import decode_text
-from backtrail.events.kinds import Action, Event, SandboxStarted
+from backtrail.events.kinds import Event, SandboxStarted
 from backtrail.replay import timeline
+from backtrail.replay.script import describe
 from backtrail.replay.timeline import Moment, Step
 from backtrail.runtime.snapshots import lines
 from backtrail.runtime.snapshots.changes import differences
@@ -77,7 +78,7 @@ def blame(store: Store, events: Sequence[Event], path: str, step: int | None = N
     ]
     acted = {by.action.id: (by.step, by.action) for by in authors if by and by.action}
     origins = [
-        Origin(number, action.id, _command(action), _reason(steps[number]))
+        Origin(number, action.id, describe(action), _reason(steps[number]))
         for _, (number, action) in sorted(acted.items())
     ]
     return Blame(printable(path), found, origins)
@@ -164,15 +165,6 @@ def _text(row: bytes) -> str:
         return row.decode()
     except UnicodeDecodeError:
         return row.decode("cp1252", "replace")
-
-
-def _command(action: Action) -> str:
-    match action.tool, action.arguments:
-        case "execute_bash", {"command": str(command)}:
-            return command or "(waits for the running command)"
-        case "str_replace_editor", {"command": str(command), "path": str(path)}:
-            return f"{command} {path}"
-    return f"{action.tool} {msgspec.json.encode(action.arguments).decode()}"
 
 
 def _reason(step: Step) -> str:
