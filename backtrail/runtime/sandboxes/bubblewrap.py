@@ -24,7 +24,7 @@ from backtrail.runtime.sandboxes.limits import memory_bytes
 from backtrail.runtime.sandboxes.mounts import Mount
 from backtrail.runtime.sandboxes.streams import Pipes, terminal_pipes
 from backtrail.runtime.sandboxes.warden import SCRATCH, Warden, warden_argv, words
-from backtrail.sandbox_image.host import account_files, host_links, host_mounts
+from backtrail.sandbox_image.host import account_files, host_links
 
 _PIPES = "/run/backtrail-pipes"
 _NAME_SERVICE = ("/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf")
@@ -171,8 +171,6 @@ def _options(
     options += ["--proc", "/proc", "--dev", "/dev"]
     for path in ("/tmp", "/var/tmp", SCRATCH, _PIPES):
         options += ["--tmpfs", path]
-    for path in host_mounts():
-        options += ["--ro-bind", path, path]
     for path, target in host_links().items():
         options += ["--symlink", target, path]
     for path, descriptor in files.items():

@@ -3,14 +3,12 @@
 import os
 import socket
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from backtrail.events.settings.sandbox import SandboxSettings
 from backtrail.runtime.sandboxes.limits import memory_bytes
 from backtrail.runtime.sandboxes.mounts import Mount
 from backtrail.runtime.sandboxes.warden import SCRATCH, warden_argv
-from backtrail.sandbox_image.host import host_mounts
 
 # Package managers set owners and modes, and download as another user, whom they must then signal.
 _TO_INSTALL = ["CHOWN", "DAC_OVERRIDE", "FOWNER", "KILL", "SETGID", "SETUID"]
@@ -26,8 +24,6 @@ def container_options(
     security = " ".join(daemon.get("SecurityOptions") or ())
     # A rootless daemon maps its containers' root to the user who runs it.
     user = settings.user or ("0:0" if "rootless" in security else f"{os.getuid()}:{os.getgid()}")
-    if settings.image == "host":
-        mounts = [*(Mount(Path(path), path) for path in host_mounts()), *mounts]
     host: dict[str, Any] = {
         "AutoRemove": True,
         "CapAdd": _TO_INSTALL if _needs_capabilities(settings, user) else [],

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from backtrail.events.errors import UsageError
 from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.sandbox_image.host import host_mounts
 
 
 class Mount(NamedTuple):
@@ -44,7 +45,7 @@ def inner_path(path: str, flag: str) -> str:
 def plan_mounts(
     settings: SandboxSettings, hidden: Iterable[Path], frozen: Iterable[Path]
 ) -> list[Mount]:
-    """The workspace and the user's mounts, parents first.
+    """The workspace, the user's mounts and any programs borrowed from the host, parents first.
 
     Wherever they hold a `hidden` path it is covered, and a `frozen` one is read-only.
     """
@@ -52,6 +53,8 @@ def plan_mounts(
         Path(settings.workspace or ""), settings.workdir or "", not settings.read_only
     )
     chosen = [workspace, *map(parse_mount, settings.mount)]
+    if settings.image == "host" or settings.sandbox == "bubblewrap":
+        chosen = [*(Mount(Path(path), path) for path in host_mounts()), *chosen]
     hidden, frozen = list(hidden), list(frozen)
     plan: dict[str, Mount] = {}
     for mount in chosen:
