@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import functools
 import itertools
 import json
 import os
@@ -48,6 +49,14 @@ def _program() -> str:
     raise SetupError(_INSTALL)
 
 
+@functools.cache
+def _with_default_signals() -> list[str]:
+    """Under `nohup` or `&` we ignore some signals, and commands must not inherit that."""
+    prefix = ["/usr/bin/env", "--default-signal"]
+    known = subprocess.run([*prefix, "true"], capture_output=True).returncode == 0
+    return prefix if known else []
+
+
 class BubblewrapSandbox:
     """The warden starts every process, so that all share its namespaces and its limits."""
 
@@ -61,12 +70,12 @@ class BubblewrapSandbox:
         with contextlib.ExitStack() as theirs:
             files = {path: _holding(text, theirs) for path, text in account_files().items()}
             options = _options(settings, mounts, files)
-            program = _program()
+            program = [*_with_default_signals(), _program()]
             line, their_line = socket.socketpair()
             info, their_info = os.pipe()
             theirs.callback(os.close, their_info)
             self._bwrap = subprocess.Popen(
-                [program, "--info-fd", str(their_info), *options, *warden_argv()],
+                [*program, "--info-fd", str(their_info), *options, *warden_argv()],
                 stdin=theirs.enter_context(their_line).fileno(),
                 stdout=their_line.fileno(),
                 stderr=their_line.fileno(),

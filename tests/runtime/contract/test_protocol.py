@@ -3,6 +3,7 @@
 import hashlib
 import os
 import random
+import signal
 
 import anyio
 import pytest
@@ -87,6 +88,15 @@ def test_a_terminal_is_the_controlling_one_and_takes_control_keys(box):
         await process.aclose()
 
     box.portal.call(run)
+
+
+def test_signals_that_we_ignore_are_not_ignored_inside(kind, tmp_path):
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with open_box(kind, tmp_path) as box:
+            assert box.sh("echo before; kill -HUP $$; echo after") == "before\n"
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def test_without_a_terminal_there_is_none_to_open(box):
