@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 
 from backtrail.controller.audit import audit
 from backtrail.controller.state import fold
-from backtrail.events.kinds import Action, Observation, Snapshot
+from backtrail.events.kinds import Action, Condensed, Observation, Snapshot
 from backtrail.events.log import EventLog
 from backtrail.events.reader import LOG_NAME, read_events
 from backtrail.events.store import all_runs, find_run
@@ -15,6 +16,7 @@ from backtrail.events.summary import summarise
 from backtrail.llm.scripted import call
 from backtrail.replay.fork import fork
 from tests.support.bench import of_kind, sh
+from tests.support.commands import wait_for
 from tests.support.endpoint import assert_valid, bash, finish
 
 COMMIT = "git add -A; git -c user.name=T -c user.email=t@example.com commit -qm"
@@ -167,3 +169,32 @@ def test_a_mistake_leaves_no_run(backtrail, counting, workspace, home, model):
         done = backtrail("fork", counting, *flags)
         assert done.status == 2 and cause in done.err
     assert all_runs() == [counting] and not any((home / "scratch").iterdir())
+
+
+def test_an_interrupted_rerun_leaves_the_files_of_the_step(backtrail, record, model):
+    parent = record(
+        "echo 1 > f; touch begun; sleep $PAUSE", "echo 2 > f; rm begun", env={"PAUSE": "0"}
+    )
+    child = backtrail.spawn("fork", parent, "--step", 2, "--rerun", "--env", "PAUSE=300", *model)
+    [begun] = wait_for(lambda: list(parent.parent.glob("*/workspace/begun")))
+    child.send_signal(signal.SIGINT)
+    assert child.wait() == 130
+    assert {path.name: path.read_text() for path in begun.parent.iterdir()} == {"f": "2\n"}
+
+
+def test_every_step_of_a_condensed_run_forks_to_a_valid_request(record, endpoint, model, backtrail):
+    steps = [[sh(f"seq {n}000 {n}600"), sh(f"echo {n} > f")] for n in range(1, 7)]
+    endpoint.answer = lambda _: finish()
+    parent = record(*steps, context_window=9000, condenser="drop")
+    assert of_kind(read_events(parent), Condensed)
+    for step in range(7):
+        assert backtrail("fork", parent, "--step", step, *model).status == 0
+        assert_valid(endpoint.requests[-1])
+        assert backtrail("verify", "last").status == 0
+        assert backtrail("prompt", "last").json()["verified"]
+
+
+def test_an_action_that_waited_for_approval_waits_in_the_fork(backtrail, record, model):
+    parent = record("touch f", confirm=True)
+    assert backtrail("fork", parent, *model).status == 5
+    assert not (find_run("last") / "workspace" / "f").exists()

@@ -13,6 +13,7 @@ from backtrail.replay.replay import replay
 from backtrail.runtime.snapshots.store import Store
 from tests.support.bench import of_kind, sh
 from tests.support.commands import wait_for
+from tests.support.sandboxes import busybox_image
 
 COMMIT = "git -c user.name=T -c user.email=t@example.com commit -m"
 
@@ -178,3 +179,16 @@ def test_the_copy_goes_when_interrupted_or_with_the_next_use(backtrail, record, 
     if ending == signal.SIGKILL:
         assert backtrail("replay", run).status == 0
     assert not any((home / "scratch").iterdir())
+
+
+def test_input_to_an_interactive_program(backtrail, record):
+    program = sh('while read -r x; do echo "got $x $N"; done', interactive=True, timeout=5)
+    run = record(program, sh("a", is_input=True), sh("C-d", is_input=True), env={"N": "1"})
+    assert backtrail("replay", run).status == 0
+    assert backtrail("replay", run, "--env", "N=2", "--json").json()["first_difference"] == 2
+
+
+def test_another_image(backtrail, record, docker_daemon):
+    run = record("echo x > f", "test -x /usr/bin/git", sandbox="docker", image="host")
+    done = backtrail("replay", run, "--image", busybox_image(), "--json")
+    assert verdicts(done) == [(1, "same"), (2, "differs")]
