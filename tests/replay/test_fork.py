@@ -17,7 +17,7 @@ from backtrail.llm.scripted import call
 from backtrail.replay.fork import fork
 from tests.support.bench import of_kind, sh
 from tests.support.commands import wait_for
-from tests.support.endpoint import assert_valid, bash, finish
+from tests.support.endpoint import Say, assert_valid, bash, finish
 
 COMMIT = "git add -A; git -c user.name=T -c user.email=t@example.com commit -qm"
 PIXEL = bytes.fromhex(
@@ -182,10 +182,16 @@ def test_an_interrupted_rerun_leaves_the_files_of_the_step(backtrail, record, mo
     assert {path.name: path.read_text() for path in begun.parent.iterdir()} == {"f": "2\n"}
 
 
-def test_every_step_of_a_condensed_run_forks_to_a_valid_request(record, endpoint, model, backtrail):
-    steps = [[sh(f"seq {n}000 {n}600"), sh(f"echo {n} > f")] for n in range(1, 7)]
-    endpoint.answer = lambda _: finish()
-    parent = record(*steps, context_window=9000, condenser="drop")
+@pytest.mark.usefixtures("bubblewrap")
+def test_every_step_of_a_condensed_run_forks_to_a_valid_request(
+    backtrail, endpoint, model, workspace
+):
+    commands = [(f"seq {n}000 {n}600", f"echo {n} > f") for n in range(1, 7)]
+    steps = [Say(calls=[("execute_bash", {"command": c}) for c in pair]) for pair in commands]
+    endpoint.replies = [*steps, *[finish()] * 8]
+    flags = ["--sandbox", "bubblewrap", "--context-window", 9000, "--condenser", "drop"]
+    assert backtrail("run", "Count.", "--workspace", workspace, *flags, *model).status == 0
+    parent = find_run("last")
     assert of_kind(read_events(parent), Condensed)
     for step in range(7):
         assert backtrail("fork", parent, "--step", step, *model).status == 0
