@@ -3,6 +3,7 @@
 import itertools
 import shlex
 
+import msgspec
 from msgspec.structs import replace
 
 from backtrail.events.cleaning import Cleaner, Masker
@@ -12,6 +13,7 @@ from backtrail.replay.comparing import Mismatch, compare_endings, compare_output
 from backtrail.replay.paths import Paths
 from backtrail.replay.script import Play, Scene, describe
 from backtrail.runtime.executor import Runtime
+from backtrail.tools.outcome import failure
 from backtrail.tools.shell import BASH
 
 _STOP_KEYS = ("C-c", "C-z", "C-\\")
@@ -21,7 +23,10 @@ _PATIENCE = 30
 
 async def carry_out(runtime: Runtime, action: Action, masker: Masker) -> Observation:
     """The result as a run would have logged it."""
-    outcome = await runtime.execute(action)
+    try:
+        outcome = await runtime.execute(action)
+    except msgspec.ValidationError as error:  # Another version's tool took other arguments.
+        outcome = failure("calls.invalid", problem=str(error))
     result = Observation(
         cause=action.id,
         status=outcome.status,

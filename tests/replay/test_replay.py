@@ -5,9 +5,12 @@ import subprocess
 
 import anyio
 import pytest
+from msgspec.structs import replace
 
 from backtrail.events.kinds import Action
+from backtrail.events.log import EventLog
 from backtrail.events.reader import LOG_NAME, read_events
+from backtrail.events.store import new_run_dir
 from backtrail.llm.scripted import call
 from backtrail.replay.replay import replay
 from backtrail.runtime.snapshots.store import Store
@@ -186,6 +189,16 @@ def test_input_to_an_interactive_program(backtrail, record):
     run = record(program, sh("a", is_input=True), sh("C-d", is_input=True), env={"N": "1"})
     assert backtrail("replay", run).status == 0
     assert backtrail("replay", run, "--env", "N=2", "--json").json()["first_difference"] == 2
+
+
+def test_arguments_that_the_tool_no_longer_takes_are_a_difference(backtrail, record, workspace):
+    with EventLog(new_run_dir()) as log:
+        for event in read_events(record("true", snapshots=False)):
+            log.append(
+                replace(event, arguments={"line": 1}) if isinstance(event, Action) else event
+            )
+    done = backtrail("replay", log.run_dir, "--workspace", workspace)
+    assert done.status == 1 and "+error" in done.out and "command" in done.out
 
 
 def test_another_image(backtrail, record, docker_daemon):
