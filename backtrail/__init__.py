@@ -9,17 +9,57 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from backtrail.agent.agent import Agent
+    from backtrail.agent.agent import Agent, coding_agent, read_only_agent
+    from backtrail.agent.blocking import Conversation
+    from backtrail.agent.completion import Completion, acomplete, complete
+    from backtrail.agent.conversation import AsyncConversation
+    from backtrail.agent.guardrails import json_guardrail, length_guardrail, pattern_guardrail
     from backtrail.agent.result import Result
+    from backtrail.controller.guardrail import Refusal
+    from backtrail.controller.risk import Assessment, RiskAnalyzer
+    from backtrail.events.errors import BacktrailError, UsageError
+    from backtrail.events.kinds import Event
     from backtrail.llm.scripted import ScriptedModel, call
+    from backtrail.tools.functions import tool
 
-__all__ = ["Agent", "Result", "ScriptedModel", "call"]
+__all__ = [
+    "Agent",
+    "Assessment",
+    "AsyncConversation",
+    "BacktrailError",
+    "Completion",
+    "Conversation",
+    "Event",
+    "Refusal",
+    "Result",
+    "RiskAnalyzer",
+    "ScriptedModel",
+    "UsageError",
+    "acomplete",
+    "call",
+    "coding_agent",
+    "complete",
+    "json_guardrail",
+    "length_guardrail",
+    "pattern_guardrail",
+    "read_only_agent",
+    "tool",
+]
 
 # Each name loads on first use, so that a command pays only for the parts that it needs.
 _HOMES = {
-    "agent.agent": ("Agent",),
+    "agent.agent": ("Agent", "coding_agent", "read_only_agent"),
+    "agent.blocking": ("Conversation",),
+    "agent.completion": ("Completion", "acomplete", "complete"),
+    "agent.conversation": ("AsyncConversation",),
+    "agent.guardrails": ("json_guardrail", "length_guardrail", "pattern_guardrail"),
     "agent.result": ("Result",),
+    "controller.guardrail": ("Refusal",),
+    "controller.risk": ("Assessment", "RiskAnalyzer"),
+    "events.errors": ("BacktrailError", "UsageError"),
+    "events.kinds": ("Event",),
     "llm.scripted": ("ScriptedModel", "call"),
+    "tools.functions": ("tool",),
 }
 
 

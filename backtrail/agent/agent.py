@@ -1,67 +1,134 @@
-"""An agent: a model, tools and settings, from which runs are started."""
+"""An agent, and the ways to run one."""
 
+import asyncio
+import copy
+import dataclasses
+import functools
 import os
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Any
 
-import anyio
-
 from backtrail.agent.attachments import Attachment
-from backtrail.agent.config import change, load_settings
-from backtrail.agent.conversation import AsyncConversation, open_conversation
+from backtrail.agent.blocking import Conversation, blocking
+from backtrail.agent.blueprint import Blueprint
+from backtrail.agent.config import change, revise
+from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.opening import open_conversation
 from backtrail.agent.result import Result
+from backtrail.events.errors import UsageError
+from backtrail.events.kinds import Observation
+from backtrail.events.reader import LOG_NAME
 from backtrail.events.store import find_run, new_run_dir
-from backtrail.events.stream import Subscriber
-from backtrail.llm.scripted import ScriptedModel
+from backtrail.events.stream import Subscriber, Update
+from backtrail.llm.scripted import ScriptedModel, call
+
+RunName = str | os.PathLike[str]
 
 
-class Agent:
-    """Takes any setting by name. Those not given come from the environment and the user's file."""
+class Agent(Blueprint):
+    """A model with tools. It has none unless `tools` lists functions, built-in names or "all".
 
-    def __init__(
-        self,
-        model: str | ScriptedModel | None = None,
-        *,
-        config: str | os.PathLike[str] | None = None,
-        **settings: Any,
-    ) -> None:
-        self._scripted = model if isinstance(model, ScriptedModel) else None
-        if model is not None:
-            settings["model"] = model if isinstance(model, str) else model.traits.model
-        self._given = settings
-        self.settings = load_settings(settings, Path(config) if config else None)
+    Any setting can be given by name. Those not given come from the BACKTRAIL_* variables, then
+    from the user's file or `config`.
+    """
 
     def aconversation(
-        self,
-        task: str | None = None,
-        *,
-        attach: Iterable[Attachment] = (),
-        run_dir: Path | None = None,
-        subscribers: Iterable[Subscriber] = (),
+        self, *, on_event: Subscriber | Iterable[Subscriber] = (), run_dir: RunName | None = None
     ) -> AbstractAsyncContextManager[AsyncConversation]:
-        """Start a run, in the store or in `run_dir`. `resume` then works on `task`."""
-        return open_conversation(
-            run_dir or new_run_dir(),
-            lambda _: self.settings,
-            self._scripted,
-            subscribers,
-            task,
-            attach,
-        )
+        """Start a run, in the store or in `run_dir`. `on_event` runs on a thread of its own."""
+        directory = Path(run_dir).absolute() if run_dir else new_run_dir()
+        log = directory / LOG_NAME
+        if log.exists() and log.stat().st_size:
+            raise UsageError(f"{directory} holds a run already. Reopen it, or name another place.")
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return open_conversation(self, directory, lambda _: self.recipe.settings, _all(on_event))
 
     def areopen(
-        self, run: str | os.PathLike[str], *, subscribers: Iterable[Subscriber] = ()
+        self, run: RunName, *, on_event: Subscriber | Iterable[Subscriber] = ()
     ) -> AbstractAsyncContextManager[AsyncConversation]:
         """Open a run with its recorded settings, changed only by those given to this agent."""
-        return open_conversation(
-            find_run(run), lambda was: change(was, self._given), self._scripted, subscribers
+        settle = functools.partial(revise, given=self.recipe.given, config=self.recipe.config)
+        return open_conversation(self, find_run(run), settle, _all(on_event))
+
+    def conversation(
+        self, *, on_event: Subscriber | Iterable[Subscriber] = (), run_dir: RunName | None = None
+    ) -> Conversation:
+        return Conversation(self.aconversation(on_event=on_event, run_dir=run_dir))
+
+    def reopen(
+        self, run: RunName, *, on_event: Subscriber | Iterable[Subscriber] = ()
+    ) -> Conversation:
+        return Conversation(self.areopen(run, on_event=on_event))
+
+    async def arun(
+        self,
+        task: str,
+        *,
+        attach: Iterable[Attachment] = (),
+        on_event: Subscriber | Iterable[Subscriber] = (),
+    ) -> Result:
+        """Work on one task, in a run of its own."""
+        async with self.aconversation(on_event=on_event) as conversation:
+            return await conversation.send(task, attach=attach)
+
+    async def astream(
+        self, task: str, *, attach: Iterable[Attachment] = ()
+    ) -> AsyncIterator[Update | Result]:
+        """As `arun`, yielding each update as it happens, and last the result."""
+        loop = asyncio.get_running_loop()
+        updates: asyncio.Queue[Update | None] = asyncio.Queue()
+        # A plain task, because a task group cannot be held across a generator's yields.
+        running = loop.create_task(
+            self.arun(
+                task,
+                attach=attach,
+                on_event=lambda u: loop.call_soon_threadsafe(updates.put_nowait, u),
+            )
         )
+        running.add_done_callback(lambda _: updates.put_nowait(None))
+        try:
+            while (update := await updates.get()) is not None:
+                yield update
+            yield running.result()
+        finally:
+            running.cancel()
+            await asyncio.wait([running])
 
-    async def arun(self, task: str) -> Result:
-        async with self.aconversation(task) as conversation:
-            return await conversation.resume()
+    async def acall_tool(self, tool: str, /, **arguments: Any) -> Observation:
+        """Carry out one call, checked and logged as a model's would be, with no model."""
+        settings = change(self.recipe.settings, {"model": "scripted", "confirm": False})
+        alone = copy.copy(self)
+        alone.recipe = dataclasses.replace(self.recipe, scripted=ScriptedModel([]))
+        async with open_conversation(alone, new_run_dir(), lambda _: settings) as conversation:
+            await conversation.perform(call(tool, **arguments))
+            return next(e for e in reversed(conversation.events) if isinstance(e, Observation))
 
-    def run(self, task: str) -> Result:
-        return anyio.run(self.arun, task)
+    run = blocking(arun)
+    call_tool = blocking(acall_tool)
+
+
+def coding_agent(model: str | ScriptedModel | None = None, **options: Any) -> Agent:
+    """The agent of the command line: every built-in tool, and any functions in `tools`."""
+    agent = Agent(model, **options)
+    recipe = agent.recipe
+    names_tools = recipe.settings.agent.tools is not None and (
+        recipe.settings.agent.tools or not recipe.own_tools
+    )
+    if not names_tools:
+        given = {name: value for name, value in recipe.given.items() if name != "tools"}
+        settings = change(recipe.settings, {"tools": "all"})
+        agent.recipe = dataclasses.replace(recipe, given=given, settings=settings)
+    return agent
+
+
+def read_only_agent(model: str | ScriptedModel | None = None, **options: Any) -> Agent:
+    """Views and searches the workspace, on a read-only mount, and answers in a plain reply."""
+    tools = ["str_replace_editor", "grep", "glob", *options.pop("tools", ())]
+    options["read_only"] = True
+    return Agent(model, tools=tools, **options)
+
+
+def _all(on_event: Subscriber | Iterable[Subscriber]) -> Iterable[Subscriber]:
+    return [on_event] if callable(on_event) else on_event

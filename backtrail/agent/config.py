@@ -15,6 +15,8 @@ from backtrail.events.errors import UsageError
 from backtrail.events.files import read_text
 from backtrail.events.settings import Settings
 
+DEMO_MODEL = "scripted/demo"
+
 Shape = Literal["switch", "single", "list", "table"]
 
 
@@ -110,6 +112,18 @@ def change(settings: Settings, values: Mapping[str, Any], source: str | None = N
     return settings
 
 
+def revise(recorded: Settings, given: Mapping[str, Any], config: Path | None = None) -> Settings:
+    """A run's settings under `given`, which may name a profile that is newer than the run."""
+    if "model" in given:
+        profiles = load_settings({}, config).llm.profiles
+        given = {"profiles": recorded.llm.profiles | profiles, **given}
+    # The demo's script may have fallen back to no isolation, which a model must not inherit.
+    was_demo = (recorded.llm.model, recorded.runtime.sandbox) == (DEMO_MODEL, "local")
+    if was_demo and given.get("model", DEMO_MODEL) != DEMO_MODEL and "sandbox" not in given:
+        given = {"sandbox": "docker", "workdir": None, **given}
+    return change(recorded, given)
+
+
 def flatten(settings: Settings) -> dict[str, Any]:
     return {name: getattr(getattr(settings, o.group), name) for name, o in OPTIONS.items()}
 
@@ -125,7 +139,7 @@ def _find(name: str, source: str | None) -> Option:
 
 def _untangle(option: Option, value: Any) -> Any:
     """Read the forms that a flag or a variable must use: `a,b` for a list, `k=v` for a table."""
-    if isinstance(value, os.PathLike):
+    if isinstance(value, os.PathLike) and option.shape != "list":
         return os.fspath(value)
     if option.shape == "table" and isinstance(value, str | list | tuple):
         return dict(map(_pair, [value] if isinstance(value, str) else value))

@@ -1,61 +1,172 @@
-"""A run that is open: it holds the log's lock and the sandbox until it is closed."""
+"""A run that is open: it holds the log's lock, and the sandbox once that has started."""
 
-import shutil
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from backtrail import __version__
+import anyio
+from anyio.abc import TaskGroup, TaskStatus
+
 from backtrail.agent.attachments import Attachment, store_attachments
+from backtrail.agent.config import revise
 from backtrail.agent.result import Result, result_of
-from backtrail.agent.wiring import configure, log_changes, wire_up
-from backtrail.controller.loop import drive
-from backtrail.controller.run import Run
+from backtrail.agent.skills import fire_skills
+from backtrail.agent.wiring import Wiring
+from backtrail.controller.condensing import condense
+from backtrail.controller.decide import decide
+from backtrail.controller.guardrail import Guardrail, screen
+from backtrail.controller.loop import advance, halt
+from backtrail.controller.moves import Ask, Perform, Stop
 from backtrail.events.errors import UsageError
 from backtrail.events.kinds import (
+    Action,
     Approval,
     ApprovalRequest,
-    Configured,
+    Event,
     Notice,
+    Reply,
     Resumed,
-    Started,
+    Stopped,
     UserMessage,
 )
-from backtrail.events.log import EventLog
-from backtrail.events.settings import Settings
-from backtrail.events.stream import Stream, Subscriber
-from backtrail.llm.scripted import ScriptedModel
+from backtrail.events.values import Call
 from backtrail.runtime.executor import Runtime
+from backtrail.tools.calls import Checked, check_call
+
+_PAUSED = Stop("interrupted", "The run was paused.")
 
 
 class AsyncConversation:
-    def __init__(self, run: Run, runtime: Runtime) -> None:
-        self._run = run
-        self.runtime = runtime
+    """Get one from `Agent.aconversation` or `Agent.areopen`, with `async with`."""
+
+    def __init__(self, wiring: Wiring, guardrails: list[Guardrail], group: TaskGroup) -> None:
+        self._wiring, self._run, self._guardrails, self._group = (
+            wiring,
+            wiring.run,
+            guardrails,
+            group,
+        )
+        self._loop = asyncio.get_running_loop()
+        self._is_new = self._run.state.latest is None
+        self._crashed = not self._is_new and self._run.state.stopped is None
+        self._started = self._stepping = self._pausing = False
+        self._working: anyio.CancelScope | None = None
+        self._closing = anyio.Event()
 
     @property
     def run_dir(self) -> Path:
         return self._run.log.run_dir
 
     @property
+    def run_id(self) -> str:
+        return self.run_dir.name
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return tuple(self._run.log.events)
+
+    @property
     def awaiting_approval(self) -> ApprovalRequest | None:
         return self._run.state.awaiting_approval
 
-    def notify(self, topic: str, text: str) -> None:
-        """Tell the model something in Backtrail's own voice."""
-        self._run.record(Notice(topic=topic, text=text))
+    @property
+    def pending(self) -> list[Checked]:
+        """The model's calls that have not run yet, each with `tool` and `arguments`."""
+        if not (turn := self._run.state.turn):
+            return []
+        calls = [call for index, call in enumerate(turn.reply.calls) if index not in turn.actions]
+        return [check_call(call, self._run.parts.tools) for call in calls]
 
-    def catch_up(self) -> None:
-        """Block until subscribers have had all that has happened, or for a few seconds."""
-        self._run.stream.flush()
+    async def start(self) -> None:
+        """Start the sandbox now. Otherwise it starts when the agent first works."""
+        if self._started:
+            return
+        await self._group.start(self._hold_services)
+        self._started = True
+        briefing = self._wiring.assemble()
+        if not self._is_new:
+            self._run.record(Resumed(crashed=self._crashed), durable=False)
+        if runtime := self._wiring.runtime:
+            self._run.record(runtime.started, durable=False)
+        self._wiring.log_changes(briefing)
 
-    async def send(self, message: str, *, attach: Iterable[Attachment] = ()) -> Result:
-        """Say something, and let the agent work until it stops. It refuses a waiting action."""
+    async def send(
+        self,
+        message: str,
+        *,
+        attach: Iterable[Attachment] = (),
+        context: str = "",
+        remember: bool = True,
+    ) -> Result:
+        """Say something, and let the agent work until it stops. It refuses a waiting action.
+
+        The model sees `context` for this turn only; without `remember`, the whole exchange too.
+        """
         if self.awaiting_approval:
             return await self.reject(message)
-        images = store_attachments(self._run.log.blobs, attach)
-        self._run.record(UserMessage(text=message, images=images))
-        return await self.resume()
+        return (
+            await self.add(message, attach=attach, context=context, remember=remember)
+            or await self.resume()
+        )
+
+    async def send_all(self, messages: Iterable[str]) -> list[Result]:
+        """Send each in turn, for as long as the one before was answered."""
+        results: list[Result] = []
+        for message in messages:
+            results.append(await self.send(message))
+            if results[-1].status not in ("finished", "waiting") or self.awaiting_approval:
+                break
+        return results
+
+    async def add(
+        self,
+        message: str,
+        *,
+        attach: Iterable[Attachment] = (),
+        context: str = "",
+        remember: bool = True,
+    ) -> Result | None:
+        """Log a message as `send` does, and no more. Gives a result only if it was refused."""
+        if self._stepping and self._run.state.turn:
+            raise UsageError(
+                "The agent is in mid-turn, with calls pending. Call advance() or resume() first."
+            )
+        if not message.strip():
+            raise UsageError("The message is empty.")
+        with self._exclusively():
+            images = store_attachments(self._run.log.blobs, attach)
+            text, verdicts, refusal = await screen(message, self._guardrails, "input")
+            # A first task is logged before the slow start, so that a crash there can be resumed.
+            if not self._is_new and not refusal:
+                await self.start()
+            for verdict in verdicts:
+                self._run.record(verdict, durable=False)
+            if refusal:
+                return await self._halt(Stop("refused", refusal))
+            self._run.record(
+                UserMessage(text=text, images=images, context=context, transient=not remember)
+            )
+            return None
+        return await self._halt(_PAUSED)
+
+    async def resume(self) -> Result:
+        """Let the agent go on until it stops."""
+        await self._work(until=lambda: False)
+        return result_of(self._run)
+
+    async def advance(self) -> Result | None:
+        """Run the pending calls, or if there are none ask the model. None until the agent stops."""
+        steps, had_calls = self._run.state.steps, self._run.state.turn is not None
+
+        def done() -> bool:
+            move = decide(self._run.state)
+            moved = self._run.state.turn is None if had_calls else self._run.state.steps > steps
+            return moved and isinstance(move, Ask | Perform)
+
+        await self._work(until=done)
+        return result_of(self._run) if self._run.state.stopped else None
 
     async def approve(self) -> Result:
         """Let the waiting action run, and go on."""
@@ -65,53 +176,118 @@ class AsyncConversation:
         """Refuse the waiting action, and go on. The model reads `message` in its result."""
         return await self._answer(approved=False, message=message)
 
+    def pause(self) -> None:
+        """Stop once the model call or action in hand has ended. Safe from any thread."""
+        self._pausing = self._working is not None
+
+    def cancel(self) -> None:
+        """Stop now: an action in hand is interrupted. Safe from any thread."""
+        if working := self._working:
+            self._loop.call_soon_threadsafe(working.cancel)
+
+    async def configure(self, /, **settings: Any) -> None:
+        """Change settings from here on: the model, say, or a limit. The change is logged."""
+        with self._exclusively():
+            await self.start()
+            self._wiring.reconfigure(revise(self._wiring.settings, settings))
+
+    async def compact(self) -> bool:
+        """Condense the history now. Returns whether it got any shorter."""
+        with self._exclusively():
+            await self.start()
+            return self._run.state.turn is None and await condense(self._run)
+        return False
+
+    async def snapshot(self) -> None:
+        """Record the workspace as it is now, with whatever the user has changed by hand."""
+        with self._exclusively():
+            await self.start()
+            self._reopen()
+            await self._halt(_PAUSED)
+
+    # The rest is for Backtrail's own modules.
+
+    async def runtime(self) -> Runtime | None:
+        await self.start()
+        return self._wiring.runtime
+
+    def notify(self, topic: str, text: str) -> None:
+        """Tell the model something in Backtrail's own voice."""
+        self._run.record(Notice(topic=topic, text=text))
+
+    async def catch_up(self, patience: float = 5) -> None:
+        """Wait until subscribers have had all that has happened."""
+        await anyio.to_thread.run_sync(self._run.stream.flush, patience, abandon_on_cancel=True)
+
+    async def perform(self, call: Call) -> None:
+        """Carry out a call of the user's own, with no model."""
+        await self.start()
+        self._run.record(Reply(source="user", calls=(call,)))
+        await self._work(until=lambda: self._run.state.turn is None)
+        if self._run.state.stopped is None:
+            await self._halt(Stop("finished"))
+
+    async def wind_down(self) -> None:
+        """Leave a log that says it stopped, and let the sandbox go."""
+        try:
+            if self._run.state.stopped is None and (self._started or self._is_new):
+                await self._halt(self._last_stop())
+        finally:
+            self._closing.set()
+
+    def _last_stop(self) -> Stop:
+        """Only looking at a stopped run, or changing its settings, leaves its status as it was."""
+        for event in reversed(self._run.log.events):
+            if isinstance(event, Stopped):
+                return Stop(event.status, event.reason)
+            if isinstance(event, UserMessage | Reply | Action):
+                break
+        return _PAUSED
+
+    async def _work(self, until: Callable[[], bool]) -> None:
+        run = self._run
+        with self._exclusively() as scope:
+            await self.start()
+            self._reopen()
+            fire_skills(run, self._wiring.skills)
+            while run.state.stopped is None and not until():
+                await (halt(run, _PAUSED) if self._pausing else advance(run))
+        if scope.cancelled_caught and run.state.stopped is None:
+            await self._halt(_PAUSED)
+        self._stepping = run.state.stopped is None
+
     async def _answer(self, *, approved: bool, message: str = "") -> Result:
         if not (request := self.awaiting_approval):
             raise UsageError("No action is waiting for approval.")
-        self._run.record(Approval(cause=request.id, approved=approved, message=message))
+        with self._exclusively():
+            await self.start()
+            self._run.record(Approval(cause=request.id, approved=approved, message=message))
         return await self.resume()
 
-    async def resume(self) -> Result:
-        """Let the agent go on from where it stopped."""
-        if self._run.state.stopped:
-            self._run.record(Resumed())
-        await drive(self._run)
+    async def _halt(self, stop: Stop) -> Result:
+        await halt(self._run, stop)
         return result_of(self._run)
 
+    def _reopen(self) -> None:
+        if self._run.state.stopped:
+            self._run.record(Resumed(), durable=False)
 
-@asynccontextmanager
-async def open_conversation(
-    run_dir: Path,
-    settle: Callable[[Settings], Settings],
-    scripted: ScriptedModel | None,
-    subscribers: Iterable[Subscriber],
-    task: str | None = None,
-    attach: Iterable[Attachment] = (),
-) -> AsyncIterator[AsyncConversation]:
-    """`settle` turns the recorded settings into those to go on with."""
-    async with AsyncExitStack() as stack:
-        stream = Stream()
-        stack.callback(stream.close)
-        run = Run(stack.enter_context(EventLog(run_dir)), stream)
-        for subscriber in subscribers:
-            stream.subscribe(subscriber)
-        is_new = not run.log.events
+    async def _hold_services(self, task_status: TaskStatus[None]) -> None:
+        async with self._wiring.services():
+            task_status.started()
+            await self._closing.wait()
+
+    @contextmanager
+    def _exclusively(self) -> Iterator[anyio.CancelScope]:
+        if self._closing.is_set():
+            raise UsageError(f"This conversation is closed. Reopen run {self.run_id} to go on.")
+        if self._working:
+            raise UsageError(
+                "The agent is in mid-turn. Wait for it, or call pause() or cancel() first."
+            )
+        self._pausing = False
         try:
-            settings, model = configure(run, settle(run.state.settings), scripted, stack)
-            if is_new:
-                # Before the sandbox starts, so that a crash there leaves a run that can resume.
-                run.record(Started(version=__version__), durable=False)
-                run.record(Configured(settings=settings, traits=model.traits), durable=False)
-                if task is not None:
-                    run.record(
-                        UserMessage(text=task, images=store_attachments(run.log.blobs, attach))
-                    )
-            runtime = await wire_up(run, settings, model, stack)
-            if not is_new:
-                run.record(Resumed(crashed=not run.state.stopped))
-            log_changes(run, settings, runtime.started)
-        except BaseException:
-            if is_new:
-                shutil.rmtree(run_dir)
-            raise
-        yield AsyncConversation(run, runtime)
+            with anyio.CancelScope() as self._working:
+                yield self._working
+        finally:
+            self._working = None

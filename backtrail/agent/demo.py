@@ -3,10 +3,11 @@
 import shutil
 from pathlib import Path
 
+from backtrail.agent.config import DEMO_MODEL
 from backtrail.events.values import Call
 from backtrail.llm.scripted import ScriptedModel, call
 
-MODEL = "scripted/demo"
+MODEL = DEMO_MODEL
 TASK = "split.sh loses cents when a bill does not divide evenly. Make `sh test.sh` pass."
 
 _DIVIDE = "    share=$((total / people))\n"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, ClassVar
 
 from backtrail.controller.run import Run
 from backtrail.events.kinds import Event
@@ -11,14 +12,20 @@ from backtrail.prompts.history import Turn
 
 @dataclass(frozen=True)
 class Result:
-    """`text` is the agent's last word. `cost` is in dollars, or None where it is unknown."""
+    """`text` is the agent's last word, and `output` the same as an `output_type`, if there is one.
 
+    `cost` is in dollars, or None where it is unknown.
+    """
+
+    kind: ClassVar[str] = "result"
     text: str
     status: Status
     reason: str
     cost: float | None
+    tokens: int
     steps: int
     run_dir: Path
+    output: Any
     events: tuple[Event, ...] = field(repr=False)
 
     @property
@@ -30,8 +37,16 @@ def result_of(run: Run) -> Result:
     state = run.state
     assert state.stopped
     last = state.turn or state.latest
+    text = state.answer or (last.reply.text if isinstance(last, Turn) else "")
+    if state.stopped.status == "refused":
+        text = ""
+    elif state.amended is not None:
+        text = state.amended
+    parse = run.parts.parse_answer if state.stopped.status == "finished" else None
     return Result(
-        text=state.answer or (last.reply.text if isinstance(last, Turn) else ""),
+        text=text,
+        output=parse(text) if parse else None,
+        tokens=state.spend.settled().tokens,
         status=state.stopped.status,
         reason=state.stopped.reason,
         cost=state.spend.settled().cost,

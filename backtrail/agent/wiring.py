@@ -1,109 +1,223 @@
-"""Builds a run's parts from its settings, and logs whatever about them has changed."""
+"""Builds a run's parts from its agent and settings, and logs whatever about them has changed."""
 
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 import anyio
 from msgspec.structs import replace
 
-from backtrail.agent import demo
+from backtrail.agent.answers import AnswerType
+from backtrail.agent.blueprint import Blueprint, needs_sandbox, team_of
+from backtrail.agent.models import Models
+from backtrail.agent.roles import as_specialist
+from backtrail.agent.skills import load_skills
+from backtrail.agent.team import OpenDelegate, delegate_tool, handoff_tool
+from backtrail.agent.toolbox import built_ins, by_name, sandboxed_tools
+from backtrail.controller.guardrail import Guardrail
 from backtrail.controller.run import Model, Parts, Run
 from backtrail.events.cleaning import Masker
 from backtrail.events.errors import UsageError
-from backtrail.events.kinds import Configured, SandboxStarted
+from backtrail.events.kinds import Briefing, Configured
 from backtrail.events.settings import Settings
 from backtrail.events.stream import Progress
-from backtrail.llm.connect import connect, provider_keys
-from backtrail.llm.scripted import ScriptedModel
-from backtrail.llm.traits import expand, traits_of
+from backtrail.llm.connect import provider_keys
 from backtrail.prompts.briefing import brief, look_around
-from backtrail.prompts.library import built_in
+from backtrail.prompts.library import Templates, built_in
+from backtrail.prompts.skills import Skill
 from backtrail.runtime.backends import resolve, secret_values
 from backtrail.runtime.executor import Runtime, open_runtime
 from backtrail.runtime.snapshots.copying import copy_workspace
 from backtrail.runtime.snapshots.recorder import Recorder
-from backtrail.tools.mental import FINISH, THINK, task_tracker
 
 
-def configure(
-    run: Run, settings: Settings, scripted: ScriptedModel | None, stack: AsyncExitStack
-) -> tuple[Settings, Model]:
-    """The quick checks, which come before anything is logged."""
-    model = _model(settings, scripted)
-    stack.push_async_callback(_close, model)
-    if settings.agent.copy and not run.log.events:
-        settings = _on_a_copy(run, settings)
-    settings = replace(settings, runtime=resolve(settings.runtime))
-    run.log.mask_with(Masker(provider_keys(model.settings) | secret_values(settings.runtime)))
-    return settings, model
+class Wiring:
+    """Used in order: `check`, `settle_paths`, `services`, then `assemble` and `log_changes`."""
 
+    def __init__(self, run: Run, root: Blueprint, settings: Settings, opener: OpenDelegate) -> None:
+        self.run = run
+        self.models = Models()
+        self.runtime: Runtime | None = None
+        self.skills: list[Skill] = []
+        self._team = team_of(root)
+        self._opener = opener
+        self._recorder: Recorder | None = None
+        self._sandboxed = False
+        self._in_charge = run.state.briefing.agent if run.state.briefing else ""
+        self.settings = self._role(self._in_charge, settings) if self._in_charge else settings
 
-async def wire_up(run: Run, settings: Settings, model: Model, stack: AsyncExitStack) -> Runtime:
-    runtime = await stack.enter_async_context(
-        open_runtime(
-            settings.runtime,
-            run.log.run_dir,
-            masker=run.log.masker,
-            earlier=tuple(run.log.events),
-            progress=lambda text: run.stream.publish(Progress(text)),
+    @property
+    def agent(self) -> Blueprint:
+        """The agent in charge. One that this process lacks goes by its recorded settings."""
+        return self._team.get(self._in_charge, self._team[""])
+
+    def check(self) -> Model:
+        """Refuse a model that cannot be called, before anything is logged or started."""
+        others = (self._role(name, self.settings) for name in self._team if name != self._in_charge)
+        everyone = [self.settings, *(others if len(self._team) > 1 else ())]
+        secrets: dict[str, str] = {}
+        for settings in everyone:
+            self._model(settings)
+            self.models.summariser(settings)
+            secrets |= provider_keys(settings.llm)
+        self._sandboxed = any(map(needs_sandbox, everyone))
+        self.run.log.mask_with(Masker(secrets | secret_values(self.settings.runtime)))
+        return self._model(self.settings)
+
+    async def settle_paths(self) -> None:
+        """Make paths absolute, so that the run resumes from anywhere, and make any private copy."""
+        runtime, prompt = self.settings.runtime, self.settings.prompt
+        if self._sandboxed and self.settings.agent.copy and not self.run.log.events:
+            source, private = (
+                Path(_absolute(runtime.workspace or ".")),
+                self.run.log.run_dir / "workspace",
+            )
+            for path in await anyio.to_thread.run_sync(copy_workspace, source, private):
+                self._tell(f"Left out of the copy, as it cannot be read: {path}")
+            runtime = replace(runtime, workspace=str(private))
+        self.settings = replace(
+            self.settings,
+            runtime=resolve(runtime, self.settings.llm.api_key_env) if self._sandboxed else runtime,
+            prompt=replace(
+                prompt,
+                templates=prompt.templates and _absolute(prompt.templates),
+                skills_dir=tuple(map(_absolute, prompt.skills_dir)),
+            ),
         )
-    )
-    tools = [
-        *(replace(tool, handler=runtime.execute) for tool in runtime.tools),
-        THINK,
-        task_tracker(lambda: run.state.tasks),
-        FINISH,
-    ]
-    if (chosen := settings.agent.tools) is not None:
-        tools = [tool for tool in tools if tool.name in chosen]
-    run.parts = Parts(model, built_in(), {tool.name: tool for tool in tools})
-    if settings.recording.snapshots:
-        workspace = Path(settings.runtime.workspace or ".")
-        recorder = Recorder(run.log.run_dir, workspace, settings.recording)
-        stack.callback(recorder.close)
-        run.parts.snapshot = recorder.take
-    if name := settings.context.summary_model:
-        cheaper = replace(settings.llm, model=name, price=None, context_window=None)
-        run.parts.summariser = _model(replace(settings, llm=cheaper), None)
-        stack.push_async_callback(_close, run.parts.summariser)
-    return runtime
 
+    @asynccontextmanager
+    async def services(self) -> AsyncIterator[None]:
+        """The sandbox and the recorder of its workspace, if any tool needs them."""
+        async with AsyncExitStack() as stack:
+            if self._sandboxed:
+                log, settings = self.run.log, self.settings
+                self.runtime = await stack.enter_async_context(
+                    open_runtime(
+                        settings.runtime,
+                        log.run_dir,
+                        masker=log.masker,
+                        progress=self._tell,
+                        earlier=tuple(log.events),
+                    )
+                )
+                if settings.recording.snapshots:
+                    workspace = Path(settings.runtime.workspace or ".")
+                    self._recorder = Recorder(log.run_dir, workspace, settings.recording)
+                    stack.callback(self._recorder.close)
+            yield
 
-def _on_a_copy(run: Run, settings: Settings) -> Settings:
-    private = run.log.run_dir / "workspace"
-    source = Path(settings.runtime.workspace or ".").expanduser().resolve()
-    for path in copy_workspace(source, private):
-        run.stream.publish(Progress(f"Left out of the copy, as it cannot be read: {path}"))
-    return replace(settings, runtime=replace(settings.runtime, workspace=str(private)))
+    def log_settings(self) -> None:
+        traits = self._model(self.settings).traits
+        if (self.settings, traits) != (self.run.state.settings, self.run.state.traits):
+            self.run.record(Configured(settings=self.settings, traits=traits), durable=False)
 
-
-def _model(settings: Settings, scripted: ScriptedModel | None) -> Model:
-    if settings.llm.model == demo.MODEL:
-        scripted = demo.script()
-    if scripted:
-        return Model(scripted, settings.llm, scripted.traits)
-    llm = expand(settings.llm)
-    traits = traits_of(llm)
-    if llm.model and settings.limits.max_cost is not None and traits.price is None:
-        raise UsageError(
-            f"--max-cost needs a price, and none is known for {traits.model}. "
-            "Give it with --price IN,OUT (dollars per million tokens)."
+    def assemble(self) -> Briefing:
+        """Give the run the parts of the agent in charge. Returns the briefing for them."""
+        run, agent, settings = self.run, self.agent, self.settings
+        recipe, codes = agent.recipe, needs_sandbox(settings)
+        own = settings.prompt.templates
+        templates = Templates(Path(own)) if own else built_in()
+        self.skills = load_skills(run, settings, codes=codes)
+        read_only = settings.runtime.read_only or recipe.settings.runtime.read_only
+        sandboxed = (
+            sandboxed_tools(self.runtime, templates, read_only=read_only) if self.runtime else []
         )
-    return Model(connect(llm, traits), llm, traits)
+        names = {member: name for name, member in self._team.items()}
+        tools = [
+            *built_ins(run, settings, sandboxed, self.skills),
+            *recipe.own_tools,
+            *(handoff_tool(other, names[other], templates) for other in agent.handoffs),
+            *(delegate_tool(other, run, templates, self._opener) for other in agent.delegates),
+        ]
+        run.parts = Parts(
+            model=self._model(settings),
+            summariser=self.models.summariser(settings),
+            templates=templates,
+            tools=by_name(tools),
+            hand_over=self._hand_over,
+            analyzer=recipe.analyzer,
+            snapshot=self._recorder.take if self._recorder else None,
+            output_guardrails=self._output_guardrails(),
+            parse_answer=answer.parse if (answer := self.answer_type) else None,
+        )
+        before = run.state.briefing
+        workspace = Path(settings.runtime.workspace or ".") if self._sandboxed else None
+        briefing = brief(
+            templates,
+            settings,
+            run.parts.model.traits,
+            tools,
+            self.runtime.started if self.runtime and codes else None,
+            before.context if before else look_around(workspace),
+            self.skills,
+            answer.schema if answer else None,
+        )
+        return replace(briefing, agent=self._in_charge)
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Go on under other settings. If they cannot be used, the old ones stay."""
+        if (
+            settings.runtime != self.settings.runtime
+            or settings.recording != self.settings.recording
+        ):
+            raise UsageError("The sandbox cannot change in an open conversation. Reopen the run.")
+        before = self.settings, self._sandboxed
+        self.settings = settings
+        try:
+            self.check()
+            if self._sandboxed and self.runtime is None:
+                raise UsageError("These tools need a sandbox. Reopen the run with them.")
+            self.log_changes(self.assemble())
+        except UsageError:
+            self.settings, self._sandboxed = before
+            raise
+
+    def log_changes(self, briefing: Briefing) -> None:
+        self.log_settings()
+        before = self.run.state.briefing
+        if not before or replace(
+            before, id=briefing.id, time=briefing.time
+        ) != self.run.log.cleaned(briefing):
+            self.run.record(briefing, durable=False)
+
+    @property
+    def answer_type(self) -> AnswerType | None:
+        """The caller's type holds whoever answers, unless that agent has one of its own."""
+        return self.agent.recipe.answer_type or self._team[""].recipe.answer_type
+
+    def _output_guardrails(self) -> list[Guardrail]:
+        root = self._team[""]
+        return self.agent.output_guardrails + (
+            root.output_guardrails if self.agent is not root else []
+        )
+
+    def _hand_over(self, name: str) -> None:
+        self._in_charge, self.settings = name, self._role(name, self.settings)
+        self.log_changes(self.assemble())
+
+    def _role(self, name: str, current: Settings) -> Settings:
+        if not (agent := self._team.get(name)):
+            return current
+        settings = as_specialist(agent, current, is_root=not name)
+        if name and agent.recipe.scripted:
+            # A script goes by how many replies its model has given, so each needs its own name.
+            return replace(
+                settings, llm=replace(settings.llm, model=f"{settings.llm.model}/{name}")
+            )
+        return settings
+
+    def _model(self, settings: Settings) -> Model:
+        """A specialist that names no model keeps the one that it was handed, scripted or not."""
+        scripts = {
+            f"{script.traits.model}/{name}".removesuffix("/"): script
+            for name, member in self._team.items()
+            if (script := member.recipe.scripted)
+        }
+        return self.models.get(settings, scripts.get(settings.llm.model or ""))
+
+    def _tell(self, text: str) -> None:
+        self.run.stream.publish(Progress(text))
 
 
-async def _close(model: Model) -> None:
-    with anyio.CancelScope(shield=True):
-        await model.wire.aclose()
-
-
-def log_changes(run: Run, settings: Settings, sandbox: SandboxStarted) -> None:
-    parts, before = run.parts, run.state.briefing
-    if (settings, parts.model.traits) != (run.state.settings, run.state.traits):
-        run.record(Configured(settings=settings, traits=parts.model.traits))
-    run.record(sandbox)
-    context = before.context if before else look_around(Path(settings.runtime.workspace or "."))
-    tools = list(parts.tools.values())
-    briefing = brief(parts.templates, settings, parts.model.traits, tools, sandbox, context)
-    if not before or (briefing.system, briefing.tools) != (before.system, before.tools):
-        run.record(briefing)
+def _absolute(path: str) -> str:
+    return str(Path(path).expanduser().resolve())

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from backtrail.agent import demo
-from backtrail.agent.agent import Agent
+from backtrail.agent.agent import coding_agent
 from backtrail.agent.config import OPTIONS, load_settings, read_config
 from backtrail.cli.driving import drive
 from backtrail.cli.flags import config_flag, given, json_flag, quiet_flag, setting_flags
@@ -30,7 +30,7 @@ _INSTEAD = {
 @quiet_flag
 def demo_command(config: Path | None, as_json: bool, quiet: bool, **flags: Any) -> int:
     """Fix a bug in a small bundled project. The replies are scripted, unless you give --model."""
-    settings = {"model": demo.MODEL} | given(flags)
+    settings: dict[str, Any] = {"model": demo.MODEL} | given(flags)
     load_settings(settings, config)  # A wrong setting is refused before anything is made.
     if settings["model"] == demo.MODEL:
         Terminal(stderr=True).print(
@@ -40,12 +40,12 @@ def demo_command(config: Path | None, as_json: bool, quiet: bool, **flags: Any) 
         if not _sandbox_is_chosen(settings, config):
             settings["sandbox"] = _fall_back()
     run_dir = new_run_dir()
-    agent = Agent(config=config, workspace=demo.copy_project(run_dir / "workspace"), **settings)
+    agent = coding_agent(
+        config=config, workspace=demo.copy_project(run_dir / "workspace"), **settings
+    )
     status = drive(
-        lambda subscribers: agent.aconversation(
-            demo.TASK, run_dir=run_dir, subscribers=subscribers
-        ),
-        None,
+        lambda subscribers: agent.aconversation(run_dir=run_dir, on_event=subscribers),
+        demo.TASK,
         as_json=as_json,
         quiet=quiet,
     )

@@ -24,6 +24,7 @@ T = TypeVar("T")
 EXIT_STATUS: dict[Status, int] = {
     "finished": 0,
     "failed": 1,
+    "refused": 1,
     "limit": 3,
     "stuck": 4,
     "waiting": 5,
@@ -68,6 +69,7 @@ def drive(
                     break
                 result = answered
             waiting = conversation.awaiting_approval
+            await conversation.catch_up(patience=3600)  # A slow pipe must still get every line.
             return result
 
     result = until_signalled(work)
@@ -95,7 +97,7 @@ def drive(
 
 
 async def _ask_in_place(conversation: AsyncConversation) -> Result | None:
-    await anyio.to_thread.run_sync(conversation.catch_up)
+    await conversation.catch_up()
     print("Run it? y, n, or say what to do instead: ", end="", file=sys.stderr, flush=True)
     await anyio.wait_readable(sys.stdin.fileno())
     if not (line := sys.stdin.readline()):

@@ -72,7 +72,7 @@ def fork_command(
 
     try:
         return drive(
-            lambda subscribers: agent.areopen(made.directory, subscribers=subscribers),
+            lambda subscribers: agent.areopen(made.directory, on_event=subscribers),
             None,
             as_json=as_json,
             quiet=quiet,

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from backtrail.agent.agent import Agent
+from backtrail.agent.agent import coding_agent
 from backtrail.agent.conversation import AsyncConversation
 from backtrail.agent.result import Result
 from backtrail.cli.driving import answer_approval, drive
@@ -47,10 +47,11 @@ def run_command(
 ) -> int:
     """Work on TASK in the workspace. A TASK of - is read from standard input."""
     task = _read_task(task, task_file)
-    agent = Agent(config=config, **given(flags))
+    agent = coding_agent(config=config, **given(flags))
     return drive(
-        lambda subscribers: agent.aconversation(task, attach=attach, subscribers=subscribers),
+        lambda subscribers: agent.aconversation(on_event=subscribers),
         None,
+        begin=lambda conversation: conversation.send(task, attach=attach),
         as_json=as_json,
         quiet=quiet,
     )
@@ -100,9 +101,9 @@ def resume_command(
             return answer_approval(conversation, message)
         return conversation.send(message, attach=attach) if message else conversation.resume()
 
-    agent = Agent(config=config, **given(flags))
+    agent = coding_agent(config=config, **given(flags))
     return drive(
-        lambda subscribers: agent.areopen(run_dir, subscribers=subscribers),
+        lambda subscribers: agent.areopen(run_dir, on_event=subscribers),
         None,
         begin=begin,
         as_json=as_json,

@@ -38,7 +38,7 @@ class Transcript:
                 self._console.print(safe(text), end="")
             case Progress(text):
                 self._say(text, "dim")
-            case _:
+            case kinds.Event():
                 self._show(update)
                 self.catch_up([update])
 
@@ -165,6 +165,21 @@ def _remark(event: kinds.Event) -> str | None:
         case kinds.Condensed():
             changes = len(event.forgotten) + len(event.shortened)
             return f"Condensed the history ({event.method}, {count(changes, 'item')})."
+        case kinds.Briefing() if event.agent:
+            return f"Agent: {event.agent}"
+        case kinds.Delegated():
+            return f"  Delegated to {event.agent}. Its steps: backtrail show {event.run}"
+        case kinds.DelegateUsage():
+            cost = money(None if event.unpriced_calls else event.dollars)
+            return f"  The delegate took {count(event.steps, 'step')} · {cost}"
+        case kinds.Started(delegated_by=str(parent)):
+            return f"A sub-task of run {parent}."
+        case kinds.Verdict() if event.outcome != "pass":
+            return (
+                f"! Guardrail {event.guardrail}, on {event.stage}: {event.outcome}. {event.reason}"
+            )
+        case kinds.Notice(topic="skill"):
+            return f"Skill: {event.subject}"
         case kinds.Notice():
             return f"! {one_line(event.text, 300)}"
         case kinds.Foreign():

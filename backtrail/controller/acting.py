@@ -1,10 +1,19 @@
-"""Carries out a call: the action goes to disk first, and exactly one result follows it."""
+"""Carries out calls: each action goes to disk first, and exactly one result follows it."""
 
-from backtrail.controller.moves import Decline, Stop
+import math
+
+import anyio
+
+from backtrail.controller.decide import why_not
+from backtrail.controller.delegates import charge_delegate
+from backtrail.controller.limits import calls_left
+from backtrail.controller.moves import Decline, Stop, Suspended
 from backtrail.controller.recording import record_files
 from backtrail.controller.run import Run
+from backtrail.controller.tasks import task_group
 from backtrail.events.errors import LogWriteError
 from backtrail.events.kinds import Action, ApprovalRequest, Observation
+from backtrail.prompts.history import Turn
 from backtrail.runtime.sandbox import SandboxLostError
 from backtrail.tools.calls import Checked, check_call
 from backtrail.tools.outcome import Outcome, failure, note
@@ -12,22 +21,81 @@ from backtrail.tools.spec import Tool
 
 
 async def perform(run: Run, index: int) -> Stop | None:
-    call = _check(run, index)
+    """Carry out a call and, where the settings allow, those after it at the same time."""
+    at_once = run.state.settings.agent.parallel_calls
+    if not at_once:
+        return await _perform(run, index, _check(run, index))
+
+    places = anyio.CapacityLimiter(math.inf if at_once is True else at_once)
+    stops: list[Stop] = []
+
+    async def work_through(lane: list[tuple[int, Checked]]) -> None:
+        for index, call in lane:
+            async with places:
+                if not stops and (stop := await _perform(run, index, call)):
+                    stops.append(stop)
+            if run.state.turn is None or index not in run.state.turn.results:
+                return  # It waits for something, and so must whatever comes after it.
+
+    async with task_group() as group:
+        for lane in _lanes(run, index):
+            group.start_soon(work_through, lane)
+    return stops[0] if stops else None
+
+
+async def rejoin(run: Run, action: Action) -> Stop | None:
+    if (tool := run.parts.tools.get(action.tool)) and tool.resumable:
+        return await _carry_out(run, tool, action)
+    abandon(run, action)
+    return None
+
+
+def decline(run: Run, move: Decline) -> None:
+    action = _start(run, move.index, _check(run, move.index), None)
+    _answer(run, action, Outcome(status=move.status, notes=(move.why,)))
+
+
+def abandon(run: Run, action: Action) -> None:
+    _answer(run, action, Outcome(status="interrupted", notes=(note("control.interrupted"),)))
+
+
+def _lanes(run: Run, first: int) -> list[list[tuple[int, Checked]]]:
+    """The calls that can start now. Those on the shell or the workspace share one lane."""
+    turn = _turn(run)
+    lanes: dict[int | None, list[tuple[int, Checked]]] = {}
+    waiting = [i for i in range(first, len(turn.reply.calls)) if i not in turn.actions]
+    for count, index in enumerate(waiting):
+        call = _check(run, index)
+        held_back = why_not(run.state, turn, index) or count >= calls_left(run.state)
+        if lanes and (held_back or call.tool == "finish"):
+            break
+        tool = run.parts.tools.get(call.tool)
+        lane = None if tool and (tool.acts or tool.ordered) else index
+        lanes.setdefault(lane, []).append((index, call))
+        if call.tool == "finish":
+            break
+    return list(lanes.values())
+
+
+async def _perform(run: Run, index: int, call: Checked) -> Stop | None:
     if call.problem:
         decline(run, Decline(index, "invalid", call.problem))
         return None
     tool = run.parts.tools[call.tool]
-    if tool.acts and _ask_for_approval(run, index, call):
+    # A delegate's own actions are put to the user one by one.
+    if tool.acts and not tool.resumable and _ask_for_approval(run, index, call):
         return None
     if tool.acts and (trouble := await record_files(run)):
         return trouble
-    return await _carry_out(run, tool, _start(run, index, call, acts=tool.acts))
+    return await _carry_out(run, tool, _start(run, index, call, tool))
 
 
 async def _carry_out(run: Run, tool: Tool, action: Action) -> Stop | None:
     assert tool.handler
     try:
         outcome = await tool.handler(action)
+    except Suspended as suspended:
+        return suspended.stop
     except SandboxLostError as error:
         abandon(run, action)
         return Stop("failed", str(error))
@@ -46,10 +114,9 @@ def _ask_for_approval(run: Run, index: int, call: Checked) -> bool:
     verdict = run.parts.analyzer(call, state.settings.runtime)
     if verdict.risk in ("LOW", "MEDIUM"):
         return False
-    assert state.turn
     run.record(
         ApprovalRequest(
-            cause=state.turn.id,
+            cause=_turn(run).id,
             index=index,
             tool=call.tool,
             arguments=call.arguments,
@@ -60,44 +127,40 @@ def _ask_for_approval(run: Run, index: int, call: Checked) -> bool:
     return True
 
 
-def decline(run: Run, move: Decline) -> None:
-    action = _start(run, move.index, _check(run, move.index), acts=False)
-    _answer(run, action, Outcome(status=move.status, notes=(move.why,)))
-
-
-def abandon(run: Run, action: Action) -> None:
-    _answer(run, action, Outcome(status="interrupted", notes=(note("control.interrupted"),)))
+def _turn(run: Run) -> Turn:
+    assert run.state.turn
+    return run.state.turn
 
 
 def _check(run: Run, index: int) -> Checked:
-    assert run.state.turn
-    return check_call(run.state.turn.reply.calls[index], run.parts.tools)
+    return check_call(_turn(run).reply.calls[index], run.parts.tools)
 
 
-def _start(run: Run, index: int, call: Checked, *, acts: bool) -> Action:
-    assert run.state.turn
+def _start(run: Run, index: int, call: Checked, tool: Tool | None) -> Action:
     return run.record(
         Action(
-            cause=run.state.turn.id,
+            cause=_turn(run).id,
             index=index,
             tool=call.tool,
             arguments=call.arguments,
             risk=call.risk,
-            acts=acts,
+            acts=bool(tool and tool.acts),
+            resumable=bool(tool and tool.resumable),
         )
     )
 
 
 def _answer(run: Run, action: Action, outcome: Outcome) -> None:
+    if action.resumable:
+        charge_delegate(run, action)
     notes = outcome.notes or (() if outcome.output.strip() else (note("control.no_output"),))
-    run.record(
-        Observation(
-            cause=action.id,
-            status=outcome.status,
-            output=outcome.output,
-            note="\n".join(map(run.parts.templates.say, notes)),
-            exit_code=outcome.exit_code,
-            images=outcome.images,
-            details=outcome.details,
-        )
+    result = Observation(
+        cause=action.id,
+        status=outcome.status,
+        output=outcome.output,
+        note="\n".join(map(run.parts.templates.say, notes)),
+        exit_code=outcome.exit_code,
+        images=outcome.images,
+        details=outcome.details,
     )
+    run.record(result, durable=False)  # The next request, action or stop syncs it.

@@ -21,6 +21,7 @@ async def ask(run: Run) -> Stop | None:
     """Log a reply; or, where the history is too long, a condensation for the next try."""
     state, model = run.state, run.parts.model
     assert state.briefing
+    run.announce_step()
     history = state.history
     request = build_request(state.briefing, history, state.traits, run.log.blobs.get)
     mark = fingerprint(request)
@@ -36,7 +37,7 @@ async def ask(run: Run) -> Stop | None:
             return overflow_stop() if state.gauge.overflows else _no_room(state, mark.size)
 
     entry = ModelRequest(model=model.traits.model, hash=mark.hash, size=mark.size, max_output=room)
-    request = replace(request, step=state.steps + 1)
+    request = replace(request, step=state.steps_by_model.get(model.traits.model, 0) + 1)
     try:
         answered = await call_model(
             run, model, request, entry, lambda text: run.stream.publish(Delta(text))

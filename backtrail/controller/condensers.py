@@ -29,6 +29,13 @@ def size_of(item: Item) -> int:
     return _MESSAGE_BYTES + _bytes(item.reply.text) + carried + calls
 
 
+def is_pinned(item: Item, state: State) -> bool:
+    """The current request stays word for word, with its context and the skills that it fired."""
+    if not state.requests or item.id < state.requests[0].id:
+        return False
+    return isinstance(item, UserMessage) or getattr(item, "topic", None) in ("context", "skill")
+
+
 @dataclass(frozen=True)
 class Condenser:
     """Aims at a history of `target` bytes and `most` items. The current request always stays."""
@@ -119,8 +126,7 @@ class Condenser:
         return [item for item in self.history if isinstance(item, Turn)]
 
     def _unpinned(self) -> list[Item]:
-        pinned = {request.id for request in self.state.requests}
-        return [item for item in self.history if item.id not in pinned]
+        return [item for item in self.history if not is_pinned(item, self.state)]
 
     def _mark_past(self, forgotten: list[Item]) -> dict[int, str]:
         gone = {item.id for item in forgotten}

@@ -2,7 +2,7 @@
 
 import math
 
-from backtrail.controller.condensers import Condenser, size_of
+from backtrail.controller.condensers import Condenser, is_pinned, size_of
 from backtrail.controller.metering import call_model
 from backtrail.controller.moves import Stop
 from backtrail.controller.run import Run
@@ -49,7 +49,8 @@ def _aim(run: Run, request_size: int) -> Condenser:
     """The fixed part, system prompt and request, cannot shrink; the rest goes to half."""
     state = run.state
     history = state.history
-    size, pinned = sum(map(size_of, history)), sum(map(size_of, state.requests))
+    size = sum(map(size_of, history))
+    pinned = sum(size_of(item) for item in history if is_pinned(item, state))
     room = bytes_that_fit(state) - max(0, request_size - size)
     target = pinned + max(0, min(size, room) - pinned) / 2
     limit = state.settings.context.condense_after

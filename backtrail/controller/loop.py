@@ -2,13 +2,25 @@
 
 import anyio
 
-from backtrail.controller.acting import abandon, decline, perform
+from backtrail.controller.acting import abandon, decline, perform, rejoin
 from backtrail.controller.asking import ask
 from backtrail.controller.decide import decide
+from backtrail.controller.delegates import charge_open_delegates
 from backtrail.controller.limits import out_of_time, time_left
-from backtrail.controller.moves import Abandon, Advise, Ask, Decline, Perform, Stop
+from backtrail.controller.moves import (
+    Abandon,
+    Advise,
+    Ask,
+    Decline,
+    HandOver,
+    Perform,
+    Rejoin,
+    Review,
+    Stop,
+)
 from backtrail.controller.recording import record_files
 from backtrail.controller.run import Run
+from backtrail.controller.screening import review
 from backtrail.controller.tasks import task_group
 from backtrail.events.kinds import Notice, Stopped
 
@@ -45,6 +57,13 @@ async def _move(run: Run) -> Stop | None:
             decline(run, move)
         case Abandon(action):
             abandon(run, action)
+        case Rejoin(action):
+            return await rejoin(run, action)
+        case HandOver(agent):
+            assert run.parts.hand_over
+            run.parts.hand_over(agent)
+        case Review(answer):
+            return await review(run, answer)
         case Advise(topic, note):
             run.record(Notice(topic=topic, text=run.parts.templates.say(note)))
         case Stop() as stop:
@@ -55,6 +74,7 @@ async def _move(run: Run) -> Stop | None:
 async def halt(run: Run, stop: Stop) -> None:
     while isinstance(move := decide(run.state), Abandon):
         abandon(run, move.action)
+    charge_open_delegates(run)
     with anyio.CancelScope(shield=True):
         stop = await record_files(run) or stop
     steps, cost = run.state.steps, run.state.spend.settled().cost

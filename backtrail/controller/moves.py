@@ -31,6 +31,24 @@ class Abandon(msgspec.Struct, frozen=True):
     action: Action
 
 
+class Rejoin(msgspec.Struct, frozen=True):
+    """Take up a resumable action: a delegate goes on where its own log ends."""
+
+    action: Action
+
+
+class HandOver(msgspec.Struct, frozen=True):
+    """Put another agent in charge."""
+
+    agent: str
+
+
+class Review(msgspec.Struct, frozen=True):
+    """Check the final answer, and finish if it will do."""
+
+    answer: str
+
+
 class Advise(msgspec.Struct, frozen=True):
     """Say something to the model."""
 
@@ -43,4 +61,12 @@ class Stop(msgspec.Struct, frozen=True):
     reason: str = ""
 
 
-Move = Ask | Perform | Decline | Abandon | Advise | Stop
+Move = Ask | Perform | Decline | Abandon | Rejoin | HandOver | Review | Advise | Stop
+
+
+class Suspended(Exception):
+    """Raised by a delegate's handler: the run stops, and the action stays open until it resumes."""
+
+    def __init__(self, stop: Stop) -> None:
+        super().__init__(stop.reason)
+        self.stop = stop

@@ -1,18 +1,19 @@
 """A run in progress: its log, the state folded from it, and the parts that act for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from backtrail.controller.guardrail import Guardrail
 from backtrail.controller.risk import RiskAnalyzer, assess
 from backtrail.controller.state import State, apply, fold
-from backtrail.events.kinds import Event
+from backtrail.events.kinds import Event, Observation, Reply
 from backtrail.events.log import EventLog
 from backtrail.events.settings.model import ModelSettings
-from backtrail.events.stream import Stream
+from backtrail.events.stream import StepEnded, StepStarted, Stream
 from backtrail.events.traits import Traits
 from backtrail.llm.wire import Wire
-from backtrail.prompts.library import Templates
+from backtrail.prompts.library import Templates, built_in
 from backtrail.tools.spec import Tool
 
 E = TypeVar("E", bound=Event)
@@ -25,16 +26,19 @@ class Model:
     traits: Traits
 
 
-@dataclass
+@dataclass(frozen=True)
 class Parts:
     """What the loop works with. Every tool here has a handler."""
 
     model: Model
-    templates: Templates
+    templates: Templates = field(default_factory=built_in)
+    hand_over: Callable[[str], None] | None = None
     tools: dict[str, Tool] = field(default_factory=dict)
     summariser: Model | None = None
     analyzer: RiskAnalyzer = assess
     snapshot: Callable[[], str] | None = None
+    output_guardrails: Sequence[Guardrail] = ()
+    parse_answer: Callable[[str], object] | None = None  # raises ValueError
 
 
 class Run:
@@ -44,10 +48,19 @@ class Run:
         self.log = log
         self.stream = stream
         self.state: State = fold(log.events)
+        self._announced = 0
 
     def record(self, event: E, *, durable: bool = True) -> E:
         """The only way that the state changes: to disk, then into the fold, then to subscribers."""
         event = self.log.append(event, durable=durable)
         self.state = apply(self.state, event)
         self.stream.publish(event)
+        if isinstance(event, Reply | Observation) and self.state.turn is None:
+            self.stream.publish(StepEnded(self.state.steps))
         return event
+
+    def announce_step(self) -> None:
+        """Once a step, however often its request is condensed or tried again."""
+        if self._announced <= self.state.steps:
+            self._announced = self.state.steps + 1
+            self.stream.publish(StepStarted(self._announced))

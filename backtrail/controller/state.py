@@ -17,6 +17,7 @@ from backtrail.events.kinds import (
     Briefing,
     Condensed,
     Configured,
+    DelegateUsage,
     Event,
     Forked,
     Notice,
@@ -26,11 +27,13 @@ from backtrail.events.kinds import (
     Snapshot,
     Stopped,
     UserMessage,
+    Verdict,
 )
 from backtrail.events.settings import Settings
 from backtrail.events.spend import Spend, account
 from backtrail.events.traits import Traits
-from backtrail.prompts.history import Item, Turn, condensed, gone_stale
+from backtrail.events.values import NOT_RUN
+from backtrail.prompts.history import Item, Turn, as_shown, condensed, expired, gone_stale
 
 # In `State.unrecorded`: the files may have changed, but not by any action.
 OUTSIDE = -1
@@ -56,11 +59,19 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     tasks: tuple[dict[str, Any], ...] = ()
     unrecorded: int | None = OUTSIDE  # the action whose changes no snapshot has yet
 
+    agent: str = ""  # whom the newest handoff named
+    skills_used: frozenset[str] = frozenset()
+
     steps: int = 0
+    steps_by_model: dict[str, int] = {}
+    delegated_steps: int = 0
+    tool_calls: int = 0
     spend: Spend = Spend()
     gauge: Gauge = Gauge()
     clock: Clock = Clock()
-    answer: str | None = None
+    answer: str | None = None  # as given to `finish`
+    amended: str | None = None  # the final answer, as the guardrails changed it
+    answer_retries: int = 0
     stopped: Stopped | None = None
 
     @property
@@ -81,7 +92,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     def awaiting_approval(self) -> ApprovalRequest | None:
         if not self.turn:
             return None
-        open_ones = (a for i, a in self.approvals.items() if i not in self.turn.actions)
+        open_ones = (a for i, a in self.approvals.items() if i not in self.turn.results)
         return next((a for a in open_ones if isinstance(a, ApprovalRequest)), None)
 
     def offers(self, tool: str) -> bool:
@@ -101,18 +112,37 @@ def apply(state: State, event: Event) -> State:
     )
     match event:
         case Reply():
-            return _with_turn(replace(state, steps=state.steps + 1, approvals={}), Turn(event))
+            count = {event.model: state.steps_by_model.get(event.model, 0) + 1}
+            state = replace(
+                state, steps=state.steps + 1, steps_by_model=state.steps_by_model | count
+            )
+            return _with_turn(replace(state, approvals={}), Turn(event))
         case Action() if state.turn:
             unrecorded = event.id if event.acts else state.unrecorded
             return replace(state, turn=state.turn.started(event), unrecorded=unrecorded)
         case Observation() if state.turn:
-            return _observe(state, state.turn.answered(event))
+            return _observe(state, state.turn, event)
         case Snapshot():
             return replace(state, unrecorded=None)
         case UserMessage():
-            return _hear(_new_request(_reopened(state), event), event)
+            return _hear(_reopened(state), event)
+        case Notice(topic="skill"):
+            return _hear(replace(state, skills_used=state.skills_used | {event.subject}), event)
         case Notice():
             return _hear(state, event)
+        case Verdict(stage="output", outcome="change"):
+            return replace(state, amended=event.text)
+        case Verdict(stage="output", outcome="retry"):
+            state = replace(
+                state, answer=None, amended=None, answer_retries=state.answer_retries + 1
+            )
+            return _hear(state, Notice(id=event.id, topic="retry", text=event.text))
+        case DelegateUsage():
+            return replace(
+                state,
+                delegated_steps=state.delegated_steps + event.steps,
+                tool_calls=state.tool_calls + event.tool_calls,
+            )
         case ApprovalRequest():
             return replace(state, approvals=state.approvals | {event.index: event})
         case Approval():
@@ -140,34 +170,56 @@ def _reopened(state: State) -> State:
     return replace(state, stopped=None, unrecorded=unrecorded)
 
 
-def _new_request(state: State, message: UserMessage) -> State:
-    """A message after an answer starts a new task. One in mid-work adds to the present task."""
-    if state.answer is not None or state.plain_reply:
-        past = (*state.past_requests, *state.requests)[-_PAST_REQUESTS_KEPT:]
-        state = replace(state, requests=(), past_requests=past)
-    return replace(state, requests=(*state.requests, message), trail=None, answer=None)
-
-
 def _hear(state: State, message: UserMessage | Notice) -> State:
     if state.turn:
         return replace(state, held=(*state.held, message))
-    return replace(state, past=(message, state.past), trail=(message, state.trail))
+    if isinstance(message, Notice):
+        return replace(state, past=(message, state.past), trail=(message, state.trail))
+
+    # A message after an answer starts a new task. One in mid-work adds to the present task.
+    answered = state.answer is not None or state.plain_reply is not None
+    state = _expire(state)
+    if answered:
+        past = (*state.past_requests, *state.requests)[-_PAST_REQUESTS_KEPT:]
+        state = replace(state, requests=(), past_requests=past)
+    return replace(
+        state,
+        past=extend(state.past, as_shown(message)),
+        requests=(*state.requests, message),
+        trail=None,
+        answer=None,
+        amended=None,
+        answer_retries=0,
+    )
 
 
-def _observe(state: State, turn: Turn) -> State:
-    superseded = any(isinstance(message, UserMessage) for message in state.held)
-    for action, result in turn.pairs():
-        match result.status, action.tool, action.arguments:
-            case "ok", "finish", arguments if not superseded:
-                state = replace(state, answer=str(arguments.get("message", "")))
-            case "ok", "task_tracker", _ if "tasks" in result.details:
-                state = replace(state, tasks=tuple(result.details["tasks"]))
-    return _with_turn(state, turn)
+def _expire(state: State) -> State:
+    """Take out what was meant for the last exchange only."""
+    last = state.requests[-1] if state.requests else None
+    if last is None or not (last.context or last.transient):
+        return state
+    requests = state.requests[:-1] if last.transient else state.requests
+    return replace(state, past=extend(None, expired(state.history, last)), requests=requests)
+
+
+def _observe(state: State, turn: Turn, result: Observation) -> State:
+    action = next((a for a in turn.actions.values() if a.id == result.cause), None)
+    if action is None:
+        return state
+    if action.tool != "finish" and result.status not in NOT_RUN:
+        state = replace(state, tool_calls=state.tool_calls + 1)
+    match action.tool, result.details if result.status == "ok" else None:
+        case "finish", dict():
+            state = replace(state, answer=str(action.arguments.get("message", "")))
+        case "task_tracker", {"tasks": [*tasks]}:
+            state = replace(state, tasks=tuple(tasks))
+        case _, {"handoff": str(agent)}:
+            state = replace(state, agent=agent)
+    return _with_turn(state, turn.answered(result))
 
 
 def _with_turn(state: State, turn: Turn) -> State:
     if not turn.complete:
         return replace(state, turn=turn)
-    items: tuple[Item, ...] = (turn, *state.held)
-    past, trail = extend(state.past, items), extend(state.trail, items)
-    return replace(state, turn=None, held=(), past=past, trail=trail)
+    closed = replace(state, turn=None, held=(), past=(turn, state.past), trail=(turn, state.trail))
+    return functools.reduce(_hear, state.held, closed)

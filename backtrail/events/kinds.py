@@ -27,8 +27,11 @@ class Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class Started(Event, frozen=True, kw_only=True, tag="started"):
+    """`delegated_by` names the run that this one does a sub-task for."""
+
     format: int = FORMAT
     version: str = ""
+    delegated_by: str | None = None
 
 
 class Resumed(Event, frozen=True, kw_only=True, tag="resumed"):
@@ -66,12 +69,14 @@ class Briefing(Event, frozen=True, kw_only=True, tag="briefing"):
     """The rendered system prompt and the tools on offer, from here on.
 
     `context` (the date, the branch) is kept for later briefings, so that the prompt stays cached.
+    `agent` names the specialist that a handoff has put in charge.
     """
 
     system: str
     tools: tuple[ToolSchema, ...] = ()
     context: dict[str, str] = {}
     summariser: str = ""
+    agent: str = ""
 
     prose = ("system", "context")
 
@@ -84,11 +89,15 @@ class SandboxStarted(Event, frozen=True, kw_only=True, tag="sandbox"):
 
 
 class UserMessage(Event, frozen=True, kw_only=True, tag="user_message"):
+    """After the next message `context` is no longer shown, nor is a `transient` exchange."""
+
     source: str = "user"
     text: str
     images: tuple[Image, ...] = ()
+    context: str = ""
+    transient: bool = False
 
-    prose = ("text",)
+    prose = ("text", "context")
 
 
 class Notice(Event, frozen=True, kw_only=True, tag="notice"):
@@ -96,6 +105,7 @@ class Notice(Event, frozen=True, kw_only=True, tag="notice"):
 
     topic: str
     text: str
+    subject: str = ""
 
     prose = ("text",)
 
@@ -157,7 +167,10 @@ class Reply(Event, frozen=True, kw_only=True, tag="reply"):
 
 
 class ApprovalRequest(Event, frozen=True, kw_only=True, tag="approval_request"):
-    """Call number `index` of the reply `cause` waits for the user."""
+    """Call number `index` of the reply `cause` waits for the user.
+
+    Where that call is a delegate, `relayed` is the id of the request in the delegate's own log.
+    """
 
     cause: int
     index: int
@@ -165,6 +178,7 @@ class ApprovalRequest(Event, frozen=True, kw_only=True, tag="approval_request"):
     arguments: dict[str, Any]
     risk: Risk
     reason: str = ""
+    relayed: int | None = None
 
     prose = ("arguments", "reason")
 
@@ -181,7 +195,8 @@ class Approval(Event, frozen=True, kw_only=True, tag="approval"):
 class Action(Event, frozen=True, kw_only=True, tag="action"):
     """Call number `index` of the reply `cause` starts now, so it must never start again.
 
-    `acts` says that it may change the workspace.
+    `acts` says that it may change the workspace. A `resumable` one is a handoff, which only
+    writes to this log, or a delegate, which has its own: after a crash it goes on where it was.
     """
 
     source: str = "agent"
@@ -191,6 +206,7 @@ class Action(Event, frozen=True, kw_only=True, tag="action"):
     arguments: dict[str, Any] = {}
     risk: Risk = "UNKNOWN"
     acts: bool = False
+    resumable: bool = False
 
     prose = ("tool", "arguments")
 
@@ -208,6 +224,37 @@ class Observation(Event, frozen=True, kw_only=True, tag="observation"):
     details: dict[str, Any] = {}
 
     prose = ("output", "note", "details")
+
+
+class Delegated(Event, frozen=True, kw_only=True, tag="delegated"):
+    """The action `cause` is carried out by `agent`, in the run `run` beside this one."""
+
+    cause: int
+    agent: str
+    run: str
+
+
+class DelegateUsage(Event, frozen=True, kw_only=True, tag="delegate_usage"):
+    """What the delegate of the action `cause` has used since its last such event."""
+
+    cause: int
+    steps: int = 0
+    tool_calls: int = 0
+    tokens: int = 0
+    dollars: float = 0
+    unpriced_calls: int = 0
+
+
+class Verdict(Event, frozen=True, kw_only=True, tag="verdict"):
+    """A guardrail's word. `text` is the changed text, or for `retry` what the model is told."""
+
+    stage: Literal["input", "output"]
+    guardrail: str
+    outcome: Literal["pass", "change", "refuse", "retry"]
+    text: str = ""
+    reason: str = ""
+
+    prose = ("text", "reason")
 
 
 class Condensed(Event, frozen=True, kw_only=True, tag="condensed"):

@@ -44,7 +44,7 @@ class EventLog:
 
     def mask_with(self, masker: Masker) -> None:
         self.masker = masker
-        self._clean = Cleaner(masker)
+        self.cleaned = Cleaner(masker)
 
     def append(self, event: E, *, durable: bool = True) -> E:
         """Write the event, and return it as it was written.
@@ -53,7 +53,7 @@ class EventLog:
         a durable append follows before anything is done on the event's word.
         """
         now = event.time or datetime.now(UTC).isoformat(timespec="microseconds")
-        event = msgspec.structs.replace(self._clean(event), id=len(self.events), time=now)
+        event = msgspec.structs.replace(self.cleaned(event), id=len(self.events), time=now)
         try:
             line, checksum = codec.encode_line(event, self._checksum)
         except UnicodeEncodeError:

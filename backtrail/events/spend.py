@@ -3,7 +3,14 @@
 import msgspec
 from msgspec.structs import replace
 
-from backtrail.events.kinds import Event, Forked, ModelFailure, ModelRequest, ModelUsage
+from backtrail.events.kinds import (
+    DelegateUsage,
+    Event,
+    Forked,
+    ModelFailure,
+    ModelRequest,
+    ModelUsage,
+)
 
 
 class Spend(msgspec.Struct, frozen=True, kw_only=True):
@@ -39,6 +46,13 @@ def account(spend: Spend, event: Event) -> Spend:
             return spend.plus(event.cost, event.tokens.total)
         case ModelFailure():
             return spend.settled() if event.charged else replace(spend, open_call=None)
+        case DelegateUsage():
+            return replace(
+                spend,
+                dollars=spend.dollars + event.dollars,
+                tokens=spend.tokens + event.tokens,
+                unpriced_calls=spend.unpriced_calls + event.unpriced_calls,
+            )
         case Forked():
             return Spend()  # The parent paid for the steps that a fork inherits.
     return spend

@@ -5,6 +5,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable
+from typing import ClassVar
 
 import msgspec
 
@@ -15,18 +16,33 @@ logger.addHandler(logging.NullHandler())
 
 
 class Delta(msgspec.Struct, frozen=True):
-    """A piece of a reply's text as it arrives. It is streamed and never logged."""
+    """A piece of a reply's text as it arrives."""
 
+    kind: ClassVar[str] = "delta"
     text: str
 
 
 class Progress(msgspec.Struct, frozen=True):
-    """A line about slow work outside the log, such as pulling an image."""
+    """A line about work outside the log, such as pulling an image."""
 
+    kind: ClassVar[str] = "progress"
     text: str
 
 
-Update = Event | Delta | Progress
+class StepStarted(msgspec.Struct, frozen=True):
+    kind: ClassVar[str] = "step_started"
+    step: int
+
+
+class StepEnded(msgspec.Struct, frozen=True):
+    """Every call of the step has its result."""
+
+    kind: ClassVar[str] = "step_ended"
+    step: int
+
+
+# Only events are logged. The others are for whoever is watching at the time.
+Update = Event | Delta | Progress | StepStarted | StepEnded
 Subscriber = Callable[[Update], object]
 _Inbox = queue.SimpleQueue[Update | threading.Event | None]
 

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import msgspec
 
-Status = Literal["finished", "failed", "limit", "stuck", "waiting", "interrupted"]
+Status = Literal["finished", "failed", "limit", "stuck", "waiting", "interrupted", "refused"]
 Risk = Literal["LOW", "MEDIUM", "HIGH", "UNKNOWN"]
 
 # "ok" says that the tool did its work: a command that exits with 1 is "ok", with that exit code.

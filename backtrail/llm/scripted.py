@@ -20,9 +20,9 @@ def call(tool: str, /, **arguments: Any) -> Call:
 
 
 class ScriptedModel:
-    """Answers step N with the Nth reply: a text, a `call`, or a list of those.
+    """Plays `replies` in order: each a text, a `call`, or a list of those.
 
-    It goes by the step and not by how often it was asked, so a resumed run carries on where it
+    It goes by how many of its replies are in the log, so a resumed run carries on where it
     was. `requests` holds what it was sent.
     """
 

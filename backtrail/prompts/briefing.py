@@ -1,14 +1,17 @@
 """Renders the system prompt and the tools' descriptions."""
 
+import json
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 from backtrail.events.kinds import Briefing, SandboxStarted
 from backtrail.events.settings import Settings
 from backtrail.events.traits import Traits
 from backtrail.events.values import ToolSchema
 from backtrail.prompts.library import Templates
+from backtrail.prompts.skills import Skill
 from backtrail.prompts.text_tools import describe
 from backtrail.tools.calls import offered_parameters
 from backtrail.tools.spec import Tool
@@ -21,8 +24,12 @@ def brief(
     tools: Sequence[Tool],
     sandbox: SandboxStarted | None,
     context: dict[str, str],
+    skills: Sequence[Skill] = (),
+    answer_schema: dict[str, Any] | None = None,
 ) -> Briefing:
     values = {
+        "skills": skills,
+        "answer_schema": answer_schema and json.dumps(answer_schema),
         "settings": settings,
         "sandbox": sandbox,
         "tools": [tool.name for tool in tools],

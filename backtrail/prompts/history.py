@@ -62,6 +62,24 @@ def condensed(history: list[Item], change: Condensed) -> list[Item]:
     return result
 
 
+def as_shown(message: UserMessage) -> list[Item]:
+    """A message's context is an item of its own, under the same id, so that it can go alone."""
+    context = Notice(id=message.id, topic="context", text=message.context)
+    return [context, message] if message.context else [message]
+
+
+def expired(history: list[Item], message: UserMessage) -> list[Item]:
+    """The history without the message's context, or without its whole exchange."""
+    kept: list[Item] = []
+    for item in history:
+        stands_in = isinstance(item, Notice) and item.topic == STAND_IN
+        if item.id < message.id or stands_in or (item is message and not message.transient):
+            kept.append(item)
+        elif item.id > message.id and not message.transient:
+            kept += gone_stale([item])
+    return kept
+
+
 def gone_stale(history: Iterable[Item]) -> list[Item]:
     return [replace(item, stale=True) if isinstance(item, Turn) else item for item in history]
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from backtrail.agent.config import change
+from backtrail.agent.config import revise
 from backtrail.controller.decide import decide
-from backtrail.controller.moves import Stop
+from backtrail.controller.moves import Review, Stop
 from backtrail.controller.state import OUTSIDE, fold
 from backtrail.events import codec
 from backtrail.events.blobs import Blobs
@@ -98,7 +98,7 @@ def fork(
     events, lines, last, tree = _cut(parent, step)
     run_dir = home() / "runs" / secrets.token_hex(6)
     place = workspace.expanduser().resolve() if workspace else run_dir.resolve() / "workspace"
-    changed = change(fold(events).settings, {**(settings or {}), "workspace": place})
+    changed = revise(fold(events).settings, {**(settings or {}), "workspace": place})
     store = Store(parent)
     with scratch() as directory:
         (staged := directory / "run").mkdir(mode=0o700)
@@ -193,6 +193,8 @@ def _branch(
     if message:
         told.append(UserMessage(text=message))
     move = decide(replace(state, settings=settings))
+    if isinstance(move, Review):
+        move = Stop("finished")
     if not message and isinstance(move, Stop) and move.status in ("finished", "waiting"):
         stop, idle = move, True
     else:

@@ -39,7 +39,9 @@ async def rebuild(conversation: AsyncConversation, progress: Progress = silent) 
         return []
     if scene.tree is None:
         raise UsageError("The earlier commands cannot be run again, as they have no snapshot.")
-    performer = Performer(conversation.runtime, masker_for(settings), scene)
+    if (runtime := await conversation.runtime()) is None:
+        raise UsageError("The earlier commands cannot be run again without a sandboxed tool.")
+    performer = Performer(runtime, masker_for(settings), scene)
     goal, differing = timeline.tree_at(timeline.steps(events)), []
     with scratch() as directory:
         store, aside = Store(run_dir, directory), directory / "aside"

@@ -14,6 +14,7 @@ class Tool(msgspec.Struct, frozen=True, kw_only=True):
     A built-in has no `description` here: it is the template tools/<name>.j2. A tool that `acts` may
     change something: it takes `security_risk`, can be made to wait for approval, and is followed
     by a snapshot. `arguments_type` checks the arguments where there is one, else `parameters` does.
+    Calls to tools that act or are `ordered` never overlap, even when others run in parallel.
     """
 
     name: str
@@ -21,6 +22,8 @@ class Tool(msgspec.Struct, frozen=True, kw_only=True):
     description: str | None = None
     arguments_type: type[msgspec.Struct] | None = None
     acts: bool = False
+    ordered: bool = False
+    resumable: bool = False
     handler: Handler | None = None
 
 

@@ -1,9 +1,12 @@
+import runpy
+
 import msgspec
 import pytest
 
-from backtrail.agent.config import OPTIONS, load_settings
+from backtrail.agent.config import OPTIONS, load_settings, revise
 from backtrail.events.errors import UsageError
 from backtrail.events.settings import Settings
+from tests.support.needs import ROOT
 
 
 def test_flags_win_over_variables_and_those_over_the_file(tmp_path, monkeypatch):
@@ -41,3 +44,14 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, text, complaint):
 def test_no_two_groups_share_a_name():
     groups = msgspec.structs.fields(Settings)
     assert len(OPTIONS) == sum(len(group.type.__struct_fields__) for group in groups)
+
+
+def test_the_manual_lists_the_settings_as_they_are():
+    script = runpy.run_path(str(ROOT / "scripts" / "settings-table"))
+    assert script["PAGE"].read_text() == script["page"](), "run scripts/settings-table"
+
+
+def test_a_live_model_does_not_inherit_the_demos_lack_of_a_sandbox():
+    demo = load_settings({"model": "scripted/demo", "sandbox": "local"})
+    assert revise(demo, {"max_steps": 5}).runtime.sandbox == "local"
+    assert revise(demo, {"model": "sonnet"}).runtime.sandbox == "docker"

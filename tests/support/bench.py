@@ -43,7 +43,7 @@ def play(replies, perform=echo, *, run_dir=None, message=None, **changes):
         run = Run(log, Stream())
         settings = change(run.state.settings, changes)
         by_name = {tool.name: tool for tool in tools}
-        run.parts = Parts(Model(model, settings.llm, model.traits), built_in(), by_name)
+        run.parts = Parts(Model(model, settings.llm, model.traits), tools=by_name)
         run.record(Resumed() if log.events else Started())
         run.record(Configured(settings=settings, traits=model.traits))
         if not run.state.briefing:

@@ -2,7 +2,13 @@
 
 import msgspec
 
-from backtrail.events.settings.control import AgentSettings, ContextSettings, Limits, StuckSettings
+from backtrail.events.settings.control import (
+    AgentSettings,
+    ContextSettings,
+    Limits,
+    PromptSettings,
+    StuckSettings,
+)
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.settings.sandbox import SandboxSettings
 from backtrail.events.settings.snapshots import SnapshotSettings
@@ -13,6 +19,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     runtime: SandboxSettings = SandboxSettings()
     limits: Limits = Limits()
     agent: AgentSettings = AgentSettings()
+    prompt: PromptSettings = PromptSettings()
     context: ContextSettings = ContextSettings()
     stuck: StuckSettings = StuckSettings()
     recording: SnapshotSettings = SnapshotSettings()

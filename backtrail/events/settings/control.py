@@ -14,6 +14,9 @@ class Limits(Group, frozen=True, kw_only=True):
     max_steps: Annotated[Count, about("Stop after this many replies.", "N")] = 100
     max_cost: Annotated[Dollars | None, about("Never spend more than this.", "DOLLARS")] = None
     max_tokens: Annotated[Count | None, about("Never use more tokens than this.", "N")] = None
+    max_tool_calls: Annotated[
+        Annotated[int, Meta(ge=0)] | None, about("Stop after this many tool calls.", "N")
+    ] = None
     max_time: Annotated[Seconds | None, about("Stop after working this long.", "SECONDS")] = None
 
 
@@ -51,8 +54,27 @@ class AgentSettings(Group, frozen=True, kw_only=True):
         bool, about("Someone is there to answer, so a plain reply waits for them.", flag=False)
     ] = False
     tools: Annotated[
-        tuple[str, ...] | None, about("The built-in tools to offer (default: all).", "NAME,...")
+        tuple[str, ...] | None, about("The built-in tools: all, none, or names.", "NAME,...")
     ] = None
     copy: Annotated[bool, about("Work on a private copy of the workspace.")] = False
     confirm: Annotated[bool, about("Wait for approval of actions of high or unknown risk.")] = False
+    one_call_per_reply: Annotated[bool, about("Run only the first call of a reply.")] = False
+    parallel_calls: Annotated[
+        bool | Count, about("Run a reply's calls at once: all, or this many.", flag=False)
+    ] = False
+    output_retries: Annotated[
+        Annotated[int, Meta(ge=0)], about("Second tries at a typed answer.", flag=False)
+    ] = 2
+
+
+class PromptSettings(Group, frozen=True, kw_only=True):
     instructions: Annotated[str | None, about("Added to the system prompt.", "TEXT")] = None
+    prompt_style: Annotated[
+        tuple[Literal["interactive", "long-horizon", "opinionated"], ...],
+        about("Variants of the system prompt.", "interactive|long-horizon|opinionated,..."),
+    ] = ()
+    templates: Annotated[
+        str | None, about("A directory of templates that replace or extend ours.", "DIR")
+    ] = None
+    skills: Annotated[bool, about("Read AGENTS.md and skills.")] = True
+    skills_dir: Annotated[tuple[str, ...], about("Another directory of skills.", "DIR")] = ()

@@ -1,0 +1,69 @@
+"""Opens a conversation, and closes it whatever happens."""
+
+import functools
+import shutil
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from pathlib import Path
+
+import anyio
+
+from backtrail import __version__
+from backtrail.agent.blueprint import Blueprint
+from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.wiring import Wiring
+from backtrail.controller.run import Parts, Run
+from backtrail.controller.tasks import task_group
+from backtrail.events.errors import UsageError
+from backtrail.events.kinds import Started
+from backtrail.events.log import EventLog
+from backtrail.events.settings import Settings
+from backtrail.events.stream import Stream, Subscriber
+
+
+@asynccontextmanager
+async def open_conversation(
+    agent: Blueprint,
+    run_dir: Path,
+    settle: Callable[[Settings], Settings],
+    subscribers: Iterable[Subscriber] = (),
+    delegated_by: str | None = None,
+) -> AsyncIterator[AsyncConversation]:
+    """`settle` turns the recorded settings (for a new run, the defaults) into those to use."""
+    async with AsyncExitStack() as stack:
+        stream = Stream()
+        stack.push_async_callback(_shielded, anyio.to_thread.run_sync, stream.close)
+        run = Run(stack.enter_context(EventLog(run_dir)), stream)
+        for subscriber in subscribers:
+            stream.subscribe(subscriber)
+        is_new = not run.log.events
+        try:
+            opener = functools.partial(_open_delegate, run_dir.name)
+            wiring = Wiring(run, agent, settle(run.state.settings), opener)
+            stack.push_async_callback(_shielded, wiring.models.aclose)
+            run.parts = Parts(wiring.check())  # enough to log a stop, until it is assembled
+            await wiring.settle_paths()
+            if is_new:
+                run.record(Started(version=__version__, delegated_by=delegated_by), durable=False)
+                wiring.log_settings()
+            async with task_group() as group:
+                conversation = AsyncConversation(wiring, agent.input_guardrails, group)
+                try:
+                    yield conversation
+                finally:
+                    await _shielded(conversation.wind_down)
+        except UsageError:
+            if is_new and run.state.briefing is None:
+                shutil.rmtree(run_dir)  # It never got going, and would only clutter the list.
+            raise
+
+
+def _open_delegate(
+    parent: str, agent: Blueprint, run_dir: Path, settings: Settings
+) -> AbstractAsyncContextManager[AsyncConversation]:
+    return open_conversation(agent, run_dir, lambda _: settings, delegated_by=parent)
+
+
+async def _shielded(function: Callable[..., Awaitable[object]], *arguments: object) -> None:
+    with anyio.CancelScope(shield=True):
+        await function(*arguments)

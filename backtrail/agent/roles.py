@@ -1,0 +1,60 @@
+"""The settings under which a specialist or a delegate works within another agent's run."""
+
+from msgspec.structs import replace
+
+from backtrail.agent.blueprint import Blueprint
+from backtrail.agent.config import OPTIONS, change
+from backtrail.controller.state import State
+from backtrail.events.settings import Settings
+from backtrail.events.settings.control import Limits
+
+
+def as_specialist(agent: Blueprint, current: Settings, *, is_root: bool = False) -> Settings:
+    """Its own prompt, tools and model, if it names one. The limits and sandbox are the run's."""
+    own = agent.recipe.settings
+    return replace(
+        current,
+        llm=own.llm if is_root or "model" in agent.recipe.given else current.llm,
+        prompt=own.prompt,
+        agent=replace(
+            own.agent, confirm=current.agent.confirm, interactive=current.agent.interactive
+        ),
+    )
+
+
+def as_delegate(agent: Blueprint, parent: Settings) -> Settings:
+    """As a specialist, but with a sandbox of its own on the same workspace, and nobody to ask."""
+    settings = as_specialist(agent, parent)
+    given = agent.recipe.given
+    settings = change(settings, {n: v for n, v in given.items() if OPTIONS[n].group == "runtime"})
+    confirm = parent.agent.confirm or agent.recipe.settings.agent.confirm
+    return replace(settings, agent=replace(settings.agent, interactive=False, confirm=confirm))
+
+
+def shared_limits(parent: State, delegate: State) -> Limits:
+    """What the parent has left, on top of what the delegate has used and been charged for."""
+    limits, spent, theirs = parent.settings.limits, parent.spend.settled(), delegate.spend.settled()
+    steps = parent.steps + parent.delegated_steps - delegate.steps - delegate.delegated_steps
+
+    dollars, tokens = spent.dollars - theirs.dollars, spent.tokens - theirs.tokens
+    calls = parent.tool_calls - delegate.tool_calls
+    return Limits(
+        max_steps=limits.max_steps - steps,
+        max_cost=None if limits.max_cost is None else max(0, limits.max_cost - dollars),
+        max_tokens=None if limits.max_tokens is None else max(1, limits.max_tokens - tokens),
+        max_tool_calls=None
+        if limits.max_tool_calls is None
+        else max(0, limits.max_tool_calls - calls),
+    )
+
+
+def with_own_limits(agent: Blueprint, shared: Limits) -> Limits:
+    """A limit that the delegate was given applies too, where it is the lower."""
+    own = agent.recipe.settings.limits
+    lower = {
+        name: getattr(own, name)
+        for name in agent.recipe.given
+        if OPTIONS[name].group == "limits"
+        and (getattr(shared, name) is None or getattr(own, name) < getattr(shared, name))
+    }
+    return replace(shared, **lower)

@@ -1,0 +1,137 @@
+"""Finds and reads AGENTS.md and skills. Their text is data: it is never run as a template."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from backtrail.events.errors import UsageError
+from backtrail.events.files import read_text
+
+BUILT_IN = Path(__file__).with_name("built_in_skills")
+
+_IN_A_WORKSPACE = (".agents/skills", ".openhands/skills", ".openhands/microagents")
+_LARGEST = 256 * 1024
+_LARGEST_HEAD = 16 * 1024
+_FRONT_MATTER = re.compile(r"\A\s*---[ \t]*\n(.*?)^(?:---|\.\.\.)[ \t]*$", re.DOTALL | re.MULTILINE)
+
+
+class Skill(msgspec.Struct, frozen=True, kw_only=True):
+    """One that is not `always` on fires on a trigger or on /name. A `listed` one can be asked for.
+
+    `origin` is the file's path from `root`, which nothing read for this skill may lie outside.
+    """
+
+    name: str
+    body: str
+    root: Path
+    origin: str
+    description: str = ""
+    triggers: tuple[str, ...] = ()
+    always: bool = False
+    listed: bool = False
+
+
+def find_skills(
+    workspace: Path | None, folders: Sequence[Path], warn: Callable[[str], None]
+) -> list[Skill]:
+    """A name goes to the workspace, then the first folder, that has it. A bad file is left out."""
+    places = [(Path("/"), path) for folder in folders for path in _files_in(folder)]
+    if workspace:
+        own = [path for name in _IN_A_WORKSPACE for path in _files_in(workspace / name)]
+        places = [(workspace, path) for path in (workspace / "AGENTS.md", *own)] + places
+    found: dict[str, Skill] = {}
+    for root, path in places:
+        try:
+            if path.is_symlink() or path.exists():
+                skill = _read(root, path)
+                found.setdefault(skill.origin if skill.always else skill.name, skill)
+        except (UsageError, OSError) as error:
+            warn(f"A skill was left out. {error}")
+    return [skill for skill in found.values() if skill.body]
+
+
+def fired_by(message: str, skills: Iterable[Skill]) -> list[Skill]:
+    """A trigger matches as a whole word or phrase, in any case."""
+
+    def mentions(trigger: str) -> bool:
+        # A slash within a path is no command. Scripts written without spaces have no word edges.
+        before = r"(?<!\S)" if trigger.startswith("/") else r"(?<![A-Za-z0-9_])"
+        after = r"(?![\w/-])" if trigger.startswith("/") else r"(?![A-Za-z0-9_])"
+        return bool(re.search(before + re.escape(trigger) + after, message, re.IGNORECASE))
+
+    return [s for s in skills if not s.always and any(map(mentions, (f"/{s.name}", *s.triggers)))]
+
+
+def read_within(root: Path, path: Path) -> str:
+    try:
+        real = path.resolve()
+    except RuntimeError:
+        raise UsageError(f"{path} is a loop of links.") from None
+    if not real.is_relative_to(root.resolve()):
+        raise UsageError(f"{path} leads outside {root}.")
+    if not real.is_file():
+        raise UsageError(f"{path} is not a file.")
+    return read_text(real, _LARGEST)
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    yield from sorted(folder.glob("*/[Ss][Kk][Ii][Ll][Ll].[Mm][Dd]"))
+    for pattern in ("*.md", "*/*.md"):
+        for path in sorted(folder.glob(pattern)):
+            is_resource = path.parent != folder and any(
+                path.parent.glob("[Ss][Kk][Ii][Ll][Ll].[Mm][Dd]")
+            )
+            if path.name.lower() != "readme.md" and not is_resource:
+                yield path
+
+
+def _read(root: Path, path: Path) -> Skill:
+    text = read_within(root, path)
+    origin = path.name if root == Path("/") else path.relative_to(root).as_posix()
+    if path.name == "AGENTS.md":
+        return Skill(name=path.name, body=text.strip(), root=root, origin=origin, always=True)
+    head, body = _split(text, path)
+    listed = path.name.lower() == "skill.md"
+    triggers = head.get("triggers") or []
+    triggers = triggers.split(",") if isinstance(triggers, str) else triggers
+    if not isinstance(triggers, list) or not all(isinstance(t, str) for t in triggers):
+        raise UsageError(f"{path}: `triggers` must be a list of words.")
+    words = tuple(filter(None, map(str.strip, triggers)))
+    return Skill(
+        name=_line(head.get("name"), 64) or (path.parent.name if listed else path.stem),
+        description=_line(head.get("description"), 1024)
+        or _line(body.lstrip("# \n").split("\n")[0], 200),
+        body=body.strip(),
+        root=path.parent if root == Path("/") else root,
+        origin=origin,
+        triggers=words,
+        always=not (listed or words or head.get("inputs") or head.get("type") == "task"),
+        listed=listed,
+    )
+
+
+def _split(text: str, path: Path) -> tuple[dict[str, Any], str]:
+    if not (match := _FRONT_MATTER.match(text)):
+        return {}, text
+    if len(match[1]) > _LARGEST_HEAD:
+        raise UsageError(f"{path}: the front matter is longer than {_LARGEST_HEAD:,} characters.")
+    import yaml
+
+    try:
+        # The base loader makes only strings, lists and maps: no objects, and `no` stays a word.
+        head = yaml.load(match[1], yaml.BaseLoader) or {}
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {text.count(chr(10), 0, match.start(1)) + mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or "it cannot be read"
+        raise UsageError(f"{path}{line}: the front matter is not valid YAML: {problem}.") from None
+    if not isinstance(head, dict):
+        raise UsageError(f"{path}: the front matter must be `name: value` lines.")
+    return head, text[match.end() :]
+
+
+def _line(value: object, longest: int) -> str:
+    return " ".join(value.split())[:longest] if isinstance(value, str) else ""

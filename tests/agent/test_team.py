@@ -1,0 +1,122 @@
+import shutil
+
+import anyio
+import msgspec
+import pytest
+
+from backtrail import Agent, ScriptedModel, call, tool
+from backtrail.controller.audit import audit
+from backtrail.events.kinds import Action, Delegated, Observation
+from backtrail.events.reader import read_events
+from tests.support.bench import of_kind
+from tests.support.endpoint import Say, assert_valid, use
+
+
+def team(ran, **options):
+    async def note(what: str) -> str:
+        ran.append(what)
+        await anyio.sleep(0.01 if what == "a" else 0)
+        return what
+
+    notes = [call("note", what=what) for what in "abcde"]
+    models = [
+        ScriptedModel([notes[:2], call("transfer_to_billing")]),
+        ScriptedModel([[call("delegate_to_clerk", task="Look."), notes[2]], "Refunded."]),
+        ScriptedModel([notes[3], notes[4], "Paid twice."]),
+    ]
+    acting = tool(note, acts=True)
+    clerk = Agent(models[2], name="clerk", tools=[acting])
+    billing = Agent(
+        models[1],
+        name="billing",
+        instructions="You do billing.",
+        tools=[note],
+        delegates=[clerk],
+        parallel_calls=True,
+    )
+    return Agent(
+        models[0], tools=[note], handoffs=[billing], parallel_calls=True, **options
+    ), models
+
+
+def test_a_specialist_gets_the_conversation_and_a_delegate_only_its_task(backtrail):
+    desk, (_, billing, clerk) = team([])
+    result = desk.run("I paid twice.")
+    assert result.text == "Refunded."
+    system, task, *_, report, _ = billing.requests[-1].messages
+    assert (system["content"], task["content"]) == ("You do billing.", "I paid twice.")
+    assert report["content"] == "Paid twice."
+    assert [m["content"] for m in clerk.requests[0].messages[1:]] == ["Look."]
+    (link,) = of_kind(result.events, Delegated)
+    shown = backtrail("show", result.run_id).out
+    assert "Agent: billing" in shown and link.run in shown
+    assert result.run_id in backtrail("show", link.run).out
+
+
+def test_it_resumes_from_every_prefix_of_its_log_and_its_delegates(tmp_path):
+    whole = team([])[0].run("I paid twice.")
+    (link,) = of_kind(whole.events, Delegated)
+    logs = [whole.run_dir, whole.run_dir.with_name(link.run)]
+    events = [read_events(log) for log in logs]
+    lines = [(log / "events.jsonl").read_bytes().splitlines(keepends=True) for log in logs]
+    moments = sorted((event.time, which) for which in (0, 1) for event in events[which])
+    first_task = next(event.id for event in events[0] if event.kind == "user_message")
+
+    for size in range(first_task + 1, len(moments) + 1):
+        shutil.rmtree(runs := tmp_path / "runs", ignore_errors=True)
+        before = []
+        for which, log in enumerate(logs):
+            if kept := sum(w == which for _, w in moments[:size]):
+                (runs / log.name).mkdir(parents=True)
+                (runs / log.name / "events.jsonl").write_bytes(b"".join(lines[which][:kept]))
+                before += [
+                    a.arguments["what"]
+                    for a in of_kind(events[which][:kept], Action)
+                    if a.tool == "note"
+                ]
+        desk, models = team(ran := [])
+        last = of_kind(read_events(runs / whole.run_id), Action | Observation)[-1:]
+        with desk.reopen(runs / whole.run_id) as conversation:
+            result = conversation.resume()
+        assert all(audit(run).ok for run in runs.iterdir())
+        for request in (request for model in models for request in model.requests):
+            assert_valid(msgspec.to_builtins(request))
+        assert (result.text, sorted(before + ran)) == ("Refunded.", list("abcde")), last
+
+
+def test_a_delegate_draws_on_the_same_steps_and_goes_on_when_they_are_raised():
+    desk, _ = team(ran := [], max_steps=4)
+    stopped = desk.run("I paid twice.")
+    assert (stopped.status, sorted(ran)) == ("limit", list("abcd"))
+    with team(ran, max_steps=20)[0].reopen(stopped.run_id) as conversation:
+        assert conversation.resume().text == "Refunded."
+    assert sorted(ran) == list("abcde")
+
+
+def test_a_delegate_draws_on_the_same_dollars(endpoint):
+    def answer(request):
+        names = [t["function"]["name"] for t in request["tools"]]
+        reply = (
+            use("think", thought=str(len(endpoint.requests)))
+            if "think" in names
+            else use(names[0], task="Think.")
+        )
+        return Say(calls=reply.calls, usage={"completion_tokens": 1000})
+
+    endpoint.answer = answer
+    thinker = Agent(name="thinker", tools=["think"])
+    result = Agent(**endpoint.settings, delegates=[thinker], price=(0, 1000), max_cost=3.5).run(
+        "Go."
+    )
+    assert (result.status, result.cost, len(endpoint.requests)) == ("limit", pytest.approx(3), 3)
+
+
+def test_a_delegates_risky_actions_are_put_to_the_user_one_by_one():
+    desk, _ = team(ran := [], confirm=True)
+    run_id = desk.run("I paid twice.").run_id
+    with desk.reopen(run_id) as conversation:
+        assert conversation.awaiting_approval.arguments == {"what": "d"}
+        assert conversation.approve().status == "waiting"
+        assert conversation.awaiting_approval.arguments == {"what": "e"}
+        assert conversation.reject("No.").text == "Refunded."
+    assert sorted(ran) == list("abcd")
