@@ -29,6 +29,14 @@ else
     ids() { ps -A -o pid=; }
     table() { ps -A -o pid= -o state= -o ppid= -o pgid=; }
 fi
+reading() {
+    for p; do
+        l=; read -r l </proc/$p/wchan
+        case $l in wait_woken|n_tty_read) read -r _ l _ </proc/$p/syscall;; esac
+        [ "$l" = 0x0 ] && return
+    done
+    return 1
+}
 adrift() {
     read -r l </proc/$1/cmdline
     case $l in *_bt*) set -- /proc/$1/stat /proc/$1/fd/??*;; *) return;; esac
@@ -64,6 +72,10 @@ class Keeper:
         """Whether that shell may be in the middle of a `$(...)`. Without /proc, it may."""
         pipes = " || ".join(f"[ -p /proc/{pid}/fd/{fd} ]" for fd in range(3, 10))
         return (await self._ask(f"! {_HAS_PROC} || {pipes}"))[0] == 0
+
+    async def awaits_typing(self, pids: Iterable[int]) -> bool:
+        """Whether one of them is seen to be blocked on standard input. Only Linux shows that."""
+        return (await self._ask(f"reading {' '.join(map(str, pids))}"))[0] == 0
 
     async def time_adrift(self, pid: int) -> int | None:
         """That shell's processor time in ticks, if it lacks a descriptor that it had put aside."""

@@ -158,7 +158,7 @@ def restore(scratch: str, serials: Sequence[int], fallback: str) -> str:
 def describe(path: str, *, bash: bool) -> str:
     """Write what another shell needs in order to be like this one."""
     if bash:
-        parts = ("shopt -p extglob", "declare -p", "declare -f", "alias -p")
+        parts = ("shopt -p extglob || :", "declare -p", "declare -f", "alias -p")
         return "{ " + "".join(f"\\builtin {part}; " for part in parts) + f"}} >|{quote(path)}"
     return f"{{ \\set; \\export -p; }} >|{quote(path)}"
 

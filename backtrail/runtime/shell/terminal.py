@@ -14,6 +14,7 @@ from backtrail.runtime.shell.keeper import Keeper
 # Seconds of silence before the model gets its turn: at what looks like a prompt, and elsewhere.
 _QUIET_AT_PROMPT = 0.5
 _QUIET = 30.0
+_LOOK_EVERY = 0.2
 
 
 def keys(text: str) -> bytes:
@@ -50,13 +51,21 @@ class Terminal(Job):
         """Silence never says that the command has ended, only that it may want input."""
         self._heard_at, self._at_prompt = anyio.current_time(), False
         deadline = self._heard_at + seconds
-        while not self.ended:
-            quiet = _QUIET_AT_PROMPT if self._at_prompt else _QUIET
-            left = min(deadline, self._heard_at + quiet) - anyio.current_time()
-            if left <= 0:
+        while not await self._ends_within(min(_LOOK_EVERY, deadline - anyio.current_time())):
+            if anyio.current_time() >= deadline or await self._wants_input():
                 return
-            if not await self._ends_within(min(left, _QUIET_AT_PROMPT)):
-                await self._check()
+            await self._check()
+
+    async def _wants_input(self) -> bool:
+        heard_at = self._heard_at
+        quiet = anyio.current_time() - heard_at
+        if quiet < _QUIET_AT_PROMPT:
+            return False
+        if self._at_prompt or quiet >= _QUIET:
+            return True
+        return await self.keeper.awaits_typing(await self._processes()) and (
+            heard_at == self._heard_at
+        )
 
     async def _abandon_the_rest(self) -> None:
         """The shell that runs the command is among its processes here, so it is signalled too."""

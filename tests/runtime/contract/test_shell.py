@@ -39,6 +39,8 @@ def test_state_persists(sh, box):
     ],
 )
 def test_a_shell_that_ends_is_restarted_where_it_was(sh, box, command, status):
+    if box.kind == "local" and command.endswith(" 0"):
+        pytest.skip("signals a whole process group, so it is tried only in isolation")
     sh("""mkdir -p "it's"; cd "it's"; export A='x "y"\n$z'; unset PAGER""")
     outcome = sh(command)
     assert (outcome.status, outcome.exit_code, outcome.output) == ("ok", status, "")
@@ -140,7 +142,9 @@ FATAL = [
 
 
 @pytest.mark.parametrize("damage", HARMLESS + FATAL)
-def test_the_next_command_works_whatever_was_done_to_the_shell(box, damage):
+def test_the_next_command_works_whatever_was_done_to_the_shell(box, damage, request):
+    if box.kind in ("bubblewrap", "local") and not request.config.getoption("slow"):
+        pytest.skip("needs --slow: the two images cover both kinds of shell")
     box.bash("kill -9 $$")
     reset(box).bash("own=mine; cd /")
     assert box.bash(damage, timeout=20).status == "ok"

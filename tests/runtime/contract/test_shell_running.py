@@ -114,7 +114,7 @@ def test_cancelling_a_call_stops_its_command(box, interactive):
 
 
 def test_a_terminal_has_the_shells_directory_and_variables(box):
-    box.bash("cd /; unset PAGER")
+    box.bash("cd /; unset PAGER; set -e")
     command = 'test -t 0 && : </dev/tty && echo "$PWD $KEPT $own ${PAGER-unset}"; exit 7'
     outcome = box.bash(command, interactive=True)
     assert (outcome.output, outcome.exit_code) == ("/ yes mine unset\n", 7)

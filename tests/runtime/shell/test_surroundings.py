@@ -3,21 +3,23 @@
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from backtrail.runtime.shell import keeper, tool
 from tests.support.needs import ROOT, need
 from tests.support.sandboxes import open_box
-from tests.support.shell import is_alive, read_until, start, told
+from tests.support.shell import eventually, is_alive, read_until, start, told
 
 FLOOD = """
 import pathlib, resource, sys
 from backtrail.events.cleaning import Masker
 from tests.support.sandboxes import open_box
 
+unit = 1 if sys.platform == "darwin" else 1024
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 with open_box("local", pathlib.Path(sys.argv[1]), masker=Masker({"S": "yellow"})) as box:
     box.bash("true")
@@ -67,6 +69,20 @@ def test_the_oldest_saved_output_makes_room(tmp_path, monkeypatch):
     with open_box("local", tmp_path) as box:
         paths = [box.bash("printf %20000s").notes[0].values["path"] for _ in range(3)]
         assert [len(box.sh(f"cat {path}")) for path in paths] == [0, 20000, 20000]
+
+
+def test_a_command_whose_container_is_removed_is_not_run_again(tmp_path):
+    with open_box("busybox", tmp_path) as box:
+        box.bash("mkdir deep; cd deep; export KEPT=yes")
+        listing = ["docker", "ps", "-q", "--filter", f"volume={box.settings.workspace}"]
+        container = subprocess.check_output(listing, text=True).strip()
+        with ThreadPoolExecutor() as pool:
+            call = pool.submit(box.bash, "echo x >>once; sleep 300")
+            eventually((box.workspace / "deep" / "once").exists)
+            subprocess.run(["docker", "rm", "-f", container], check=True, capture_output=True)
+            assert call.result().status == "interrupted"
+        outcome = box.bash("cat once; echo ${KEPT-gone}")
+        assert outcome.output == "x\ngone\n" and "are gone" in told(outcome)
 
 
 @pytest.mark.parametrize("kind", ["debian", "busybox"])
