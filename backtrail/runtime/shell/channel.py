@@ -22,6 +22,11 @@ def new_key() -> str:
     return secrets.token_hex(16)
 
 
+def patience_for(message: bytes) -> float:
+    """Some shells read a byte at a time."""
+    return PATIENCE + len(message) / 10_000
+
+
 class Channel:
     """Hands each piece of the stream to `hear`, in order."""
 
@@ -35,7 +40,7 @@ class Channel:
 
     async def send(self, data: bytes) -> None:
         """Half a message would be misread, so it goes whole or the channel counts as closed."""
-        with anyio.move_on_after(PATIENCE, shield=True), contextlib.suppress(*_BROKEN):
+        with anyio.move_on_after(patience_for(data), shield=True), contextlib.suppress(*_BROKEN):
             await self._process.send(data)
             return
         self.closed = True

@@ -19,6 +19,7 @@ SUPERVISOR = ("/bin/sh", "-c", _BOOT)
 # Saves rotate, so that a shell that dies while saving, and two tries at a restart, spoil none
 # that is still needed.
 _SLOTS = 4
+_LONG = 1000
 
 _UNATTENDED = {
     "TERM": "dumb",
@@ -61,7 +62,7 @@ def launch(key: str, scratch: str, *, bash: bool) -> bytes:
             elif [[ ${FUNCNAME-} ]]; then \\builtin return 2; else ! \\builtin continue 9999; fi
         """
         abandon = f"\\builtin shopt -s extdebug; \\builtin trap {quote(skip)} DEBUG"
-        read = "builtin read -r -t 99999999 _bt_line"  # -t overrides TMOUT
+        read = "TMOUT=0 builtin read -r _bt_line"
         prepare = "shopt -s expand_aliases"
     else:
         own, out = "command", 8
@@ -106,7 +107,7 @@ def launch(key: str, scratch: str, *, bash: bool) -> bytes:
 
 
 def request(serial: int, command: str, last_status: int, *, bash: bool) -> bytes:
-    """One line for the loop. Its closing comment is what `read` may trim, whatever IFS is."""
+    """A line for the loop. Its closing comment is what `read` may trim, whatever IFS is."""
     data = command.encode(errors="replace")
     if bash:
         escaped = data.decode("latin-1").encode("unicode_escape").replace(b"'", b"\\x27")
@@ -115,7 +116,13 @@ def request(serial: int, command: str, last_status: int, *, bash: bool) -> bytes
         word = literal(data).replace(b"\n", b"'\"$_bt_nl\"'")
     # Setting $? costs a fork, so it is done only for a command that may look.
     last = last_status if "$?" in command else 0
-    return b"_bt_n=%d _bt_last=%d _bt_command=%s ##\n" % (serial, last, word)
+    head, text = b"_bt_n=%d _bt_last=%d" % (serial, last), b"_bt_command=%s ##\n" % word
+    if not bash or len(text) < _LONG:
+        return b"%s %s" % (head, text)
+    # A line is read a byte at a time, but a count in blocks, from bash 4.1 on.
+    read = b"TMOUT=0 \\builtin read -r"
+    fetch = b"%s -N %d _bt_line || %s _bt_line" % (read, len(text), read)
+    return b'%s; %s && \\builtin eval "$_bt_line" ##\n%s' % (head, fetch, text)
 
 
 def literal(data: bytes) -> bytes:

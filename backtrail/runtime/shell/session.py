@@ -7,7 +7,7 @@ import anyio
 from backtrail.runtime.sandbox import SandboxLostError
 from backtrail.runtime.shell import scripts
 from backtrail.runtime.shell.capture import Capture
-from backtrail.runtime.shell.channel import PATIENCE, Channel, new_key
+from backtrail.runtime.shell.channel import PATIENCE, Channel, new_key, patience_for
 from backtrail.runtime.shell.frames import Frame
 from backtrail.runtime.shell.job import Job
 from backtrail.runtime.shell.keeper import Keeper
@@ -134,7 +134,7 @@ class Session:
         with anyio.CancelScope(shield=True):
             line = scripts.request(self._serial, command, last_status, bash=self._bash)
             await job.channel.send(line)
-            await job.channel.until(lambda: job.begun or not self._shell)
+            await job.channel.until(lambda: job.begun or not self._shell, patience_for(line))
             if not job.begun and self._shell:
                 if not job.channel.closed:
                     await self._keeper.signal("KILL", [self._shell])

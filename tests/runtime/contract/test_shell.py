@@ -109,7 +109,7 @@ HARMLESS = [
     "set -aCfu",
     "IFS=_bt0123456789; readonly IFS",
     "PATH=",
-    "TMOUT=0.01; sleep 0.1",
+    "TMOUT=1; readonly TMOUT",
     "trap '' INT TERM URG; trap 'echo bye' EXIT; trap : CHLD",
     "trap 'echo trap' DEBUG ERR RETURN",
     "printf() { :; }; read() { :; }; cd() { :; }; command() { :; }",
