@@ -7,11 +7,11 @@ import msgspec
 
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
-from backtrail.llm.http import Client, Post
+from backtrail.llm.http import Client, Post, deadline
 from backtrail.llm.parameters import parameters
 from backtrail.llm.protocols.chat import ChatReader
 from backtrail.llm.providers import PROVIDERS, chat_url, split
-from backtrail.llm.wire import Request, Response
+from backtrail.llm.wire import Message, Request, Response
 
 
 class DirectWire:
@@ -23,13 +23,16 @@ class DirectWire:
         self._headers = {"content-type": "application/json"}
         if key:
             self._headers["authorization"] = f"Bearer {key}"
-        self._client = Client(settings.call_timeout)
+        self._client = Client()
 
     async def ready(self) -> None:
         pass
 
     async def send(self, request: Request, on_text: Callable[[str], None]) -> Response:
-        body: dict[str, Any] = {"model": self._model, "messages": request.messages}
+        messages = request.messages
+        if self._traits.model.startswith("gemini/"):
+            messages = [_signed_for_google(message) for message in messages]
+        body: dict[str, Any] = {"model": self._model, "messages": messages}
         if request.tools:
             body["tools"] = request.tools
         if self._settings.stream:
@@ -38,9 +41,18 @@ class DirectWire:
         # These two are LiteLLM's names, so that settings mean the same on both wires.
         headers = self._headers | body.pop("extra_headers", {})
         body |= body.pop("extra_body", {})
-        with self._client.deadline():
+        with deadline(self._settings.call_timeout):
             post = Post(self._url, headers, msgspec.json.encode(body))
             return await self._client.ask(post, ChatReader(on_text))
 
     async def aclose(self) -> None:
         await self._client.aclose()
+
+
+def _signed_for_google(message: Message) -> Message:
+    """Gemini refuses a first call with no signature, but names a stand-in for one that is gone."""
+    match message:
+        case {"tool_calls": [first, *others]} if "extra_content" not in first:
+            signature = {"google": {"thought_signature": "skip_thought_signature_validator"}}
+            return message | {"tool_calls": [first | {"extra_content": signature}, *others]}
+    return message

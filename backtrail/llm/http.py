@@ -35,19 +35,19 @@ class Answer(NamedTuple):
     chunks: AsyncIterator[bytes]
 
 
-class Client:
-    def __init__(self, timeout: float) -> None:
-        self._timeout = timeout
-        self._session: aiohttp.ClientSession | None = None
+@contextlib.contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    """By the wall clock, so that a byte a second cannot hold a call open."""
+    with anyio.move_on_after(seconds) as scope:
+        yield
+    if scope.cancelled_caught:
+        message = f"The call timed out after {seconds:g} s (--call-timeout)."
+        raise ModelError("timeout", message, charged=True)
 
-    @contextlib.contextmanager
-    def deadline(self) -> Iterator[None]:
-        """By the wall clock, so that a byte a second cannot hold a call open."""
-        with anyio.move_on_after(self._timeout) as scope:
-            yield
-        if scope.cancelled_caught:
-            message = f"The call timed out after {self._timeout:g} s (--call-timeout)."
-            raise ModelError("timeout", message, charged=True)
+
+class Client:
+    def __init__(self) -> None:
+        self._session: aiohttp.ClientSession | None = None
 
     async def ask(self, post: Post, reader: Reader) -> Response:
         async with self.open(post) as answer:

@@ -8,7 +8,7 @@ import msgspec
 
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
-from backtrail.llm.http import Client, Post
+from backtrail.llm.http import Client, Post, deadline
 from backtrail.llm.loading import in_thread, load
 from backtrail.llm.parameters import parameters, with_thinking_budget
 from backtrail.llm.protocols import reader_for
@@ -25,13 +25,15 @@ _VERBATIM = ("openai", "openrouter", "deepseek", "groq", "hosted_vllm")
 _OPENAI_FORM = (*_VERBATIM, "azure", "litellm_proxy")
 # Others are asked for whole replies, unless LiteLLM lists them as OpenAI-compatible.
 _STREAMED = (*_OPENAI_FORM, "anthropic", "gemini", "vertex_ai", "mistral")
+# LiteLLM imports more for its first request, and may have to fetch credentials.
+_TIME_TO_WRITE = 60.0
 _HAS_USAGE = re.compile(rb'(?i)"\w*(usage|eval_count|token_?count|billed_units)\w*"\s*:\s*[^\sn]')
 
 
 class LiteLLMWire:
     def __init__(self, settings: ModelSettings, traits: Traits, key: str | None) -> None:
         self._settings, self._traits = settings, traits
-        self._client = Client(settings.call_timeout)
+        self._client = Client()
         self._route = _route(settings, traits.model, key)
         self._form: tuple[dict[str, Any], Post, dict[str, Any]] | None = None
 
@@ -46,10 +48,11 @@ class LiteLLMWire:
             arguments.setdefault("allowed_openai_params", ["reasoning_effort"])
         elif self._traits.thinking == "budgeted":
             arguments = with_thinking_budget(arguments, arguments[self._traits.output_parameter])
-        with self._client.deadline():
+        with deadline(max(self._settings.call_timeout, _TIME_TO_WRITE)):
             post = await self._write(arguments, request)
-            if not isinstance(post, Post):
-                return _read(post, on_text)
+        if not isinstance(post, Post):
+            return _read(post, on_text)
+        with deadline(self._settings.call_timeout):
             if reader := reader_for(post.url.partition("?")[0]):
                 return await self._client.ask(post, reader(on_text))
             return await self._ask_in_dialect(post, arguments, request, on_text)

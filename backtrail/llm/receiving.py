@@ -135,8 +135,10 @@ class _Events:
         name, _, value = line.partition(b":")
         if name == b"error":
             failure(None, value, {})
-        if not line and self._data:
-            raise ModelError("server", "A part of the reply is not JSON.", charged=True)
+        if not line:
+            if self._data.startswith(b"{"):
+                raise ModelError("server", "A part of the reply is not JSON.", charged=True)
+            self._data = b""
         if name != b"data":
             return
         self._data += value.lstrip()

@@ -107,6 +107,14 @@ def test_images_reach_a_model_that_sees(endpoint, model):
     assert json.dumps(body).count(base64.b64encode(b"pixels").decode()) == 2
 
 
+@pytest.mark.parametrize("wire", ["litellm", "direct"])
+def test_gemini_gets_a_stand_in_for_a_signature_that_was_dropped(endpoint, wire):
+    model, stand_in = "gemini/gemini-3-pro-preview", "skip_thought_signature_validator"
+    request = request_for(model, [UserMessage(text="Go"), turn(1, stale=True)])
+    body = json.dumps(sent(endpoint, model=model, wire=wire, request=request))
+    assert stand_in in body or base64.b64encode(stand_in.encode()).decode() in body
+
+
 def test_azure_streams(endpoint):
     heard = []
     reply = stream(delta(content="H"), delta(content="i"))

@@ -192,6 +192,11 @@ def test_a_name_repeated_in_every_piece_is_one_call(ask):
     assert ask(stream(*pieces)).calls == (Call(name="look", arguments='{"at":{}}', id="c0"),)
 
 
+def test_a_name_in_pieces_is_one_call(ask):
+    response = ask(stream(piece("", "lo", id="c0"), "ping", piece("{}", "ok")))
+    assert response.calls == (Call(name="look", arguments="{}", id="c0"),)
+
+
 def test_surrogates_are_joined_or_replaced(ask):
     heard = []
     halves = delta(content="\ud83d"), delta(content="\ude00 \ud83d")

@@ -75,7 +75,8 @@ class ChatReader(Reader):
         if call is None or _starts_another(call, piece.get("id"), function):
             call = self._open[piece.get("index")] = PartialCall()
             self.calls.append(call)
-        call.name = call.name or function.get("name") or ""
+        if function.get("name") not in (None, call.name):
+            call.name += function["name"]
         call.id = call.id or piece.get("id") or ""
         call.add(function.get("arguments"))
         for name in ("extra_content", "provider_specific_fields"):
@@ -124,7 +125,7 @@ def _starts_another(call: PartialCall, call_id: str | None, function: Json) -> b
     if not (function.get("name") and call.name):
         return False
     if function["name"] != call.name:
-        return True
+        return bool(call_id or call.arguments)  # Or else the name itself comes in pieces.
     opens = str(function.get("arguments") or "").lstrip().startswith("{")
     renamed = bool(call_id) and call_id != call.id
     return (opens or renamed) and bool(call.arguments) and _is_json(call.arguments)
