@@ -1,0 +1,1 @@
+"""Benchmark runs: datasets, graders and runners."""

@@ -1,0 +1,77 @@
+"""What a dataset's format must offer: a module with a `FORMAT`, named in `datasets.FORMATS`."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from backtrail.evaluation.source import Source
+from backtrail.evaluation.work import Work
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.events.values import Call, Value
+from backtrail.sandbox_image import Progress
+
+
+class Task(Value, frozen=True, kw_only=True):
+    """Plain data that JSON can carry, to another machine too. The agent sees `instruction` alone.
+
+    `settings` and `defaults` are flat settings, such as image, workdir, user, env or max_time.
+    The user's own come between the two: they lose to `settings` and win over `defaults`.
+    `folders` names directories. They travel with the task, so each path holds wherever it runs.
+    With `graded_in_place`, the agent's own sandbox is kept for the grader.
+    """
+
+    id: str
+    instruction: str
+    settings: dict[str, Any] = {}
+    defaults: dict[str, Any] = {}
+    data: dict[str, Any] = {}
+    folders: dict[str, str] = {}
+    graded_in_place: bool = False
+
+
+class Verdict(Value, frozen=True, kw_only=True):
+    """A grader that cannot tell right from wrong raises a BacktrailError instead.
+
+    `reason` is a few words on a wrong answer, by which the report groups them. `details` go into
+    report.json, and `log` into a file beside the run.
+    """
+
+    resolved: bool
+    reward: float | None = None  # By default, 1 or 0.
+    reason: str = ""
+    details: dict[str, Any] = {}
+    log: str = ""
+
+
+class Submission(NamedTuple):
+    """An attempt, counted from 1, that has ended in a verdict or an error. Its run may be empty."""
+
+    task: Task
+    attempt: int
+    run_dir: Path
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    """All but `grade` may block, as they are called on a thread. Failures are BacktrailErrors."""
+
+    name: str
+
+    # None if the dataset is of another format. Otherwise every task, checked, or a UsageError.
+    load: Callable[[Source], Sequence[Task] | None]
+
+    # Makes this machine ready, before each start or resume. Returns further settings, which win.
+    prepare: Callable[[Task, SandboxSettings, Progress], Mapping[str, Any]] = lambda *_: {}
+
+    # Fills an empty workspace, once for each attempt.
+    fill: Callable[[Task, SandboxSettings, Path, Progress], object] = lambda *_: None
+
+    # The calls that carry out the reference solution (see `oracle`), or None if there is none.
+    solve: Callable[[Task], Sequence[Call] | None]
+
+    # Called once the agent has stopped.
+    grade: Callable[[Task, Work], Awaitable[Verdict]]
+
+    # Writes files of the format's own into the evaluation's directory. Is given the model's name.
+    publish: Callable[[Path, str, Sequence[Submission]], object] = lambda *_: None

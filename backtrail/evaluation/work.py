@@ -1,0 +1,64 @@
+"""What an agent left behind, and the places where a grader can look at it."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from anyio import to_thread
+from msgspec.structs import replace
+
+from backtrail.evaluation.box import Box
+from backtrail.events.reader import read_events
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.replay.scratch import scratch
+from backtrail.replay.timeline import moments
+from backtrail.runtime.backends import resolve
+from backtrail.runtime.sandboxes.supervised import Supervised
+from backtrail.runtime.snapshots.copying import copy_workspace
+from backtrail.runtime.snapshots.patches import patch
+from backtrail.runtime.snapshots.store import Store
+from backtrail.sandbox_image import Progress
+
+
+@dataclass(frozen=True)
+class Work:
+    """`own` is the agent's sandbox, still running, if the task is graded in place."""
+
+    run_dir: Path
+    settings: SandboxSettings
+    progress: Progress
+    own: Box | None = None
+
+    @property
+    def workspace(self) -> Path:
+        """The agent's, so a link in it may lead anywhere on the host."""
+        return self.run_dir / "workspace"
+
+    @contextlib.asynccontextmanager
+    async def fresh(
+        self, fill: Callable[[Path], object] | None = None, **changes: Any
+    ) -> AsyncIterator[Box]:
+        """A new sandbox like the agent's, but for `changes`, on a copy of its workspace.
+
+        With `fill`, the workspace is instead what that puts in an empty directory, on a thread.
+        """
+        with scratch() as directory:
+            (workspace := directory / "workspace").mkdir()
+            if fill:
+                await to_thread.run_sync(fill, workspace)
+            else:
+                await to_thread.run_sync(copy_workspace, self.workspace, workspace)
+            settings = resolve(replace(self.settings, workspace=str(workspace), **changes))
+            sandbox = Supervised(settings, directory, self.progress, {})
+            async with contextlib.aclosing(sandbox):
+                await sandbox.start()
+                yield Box(sandbox, settings.workdir or "")
+
+
+def patch_of(run_dir: Path) -> str:
+    """All that a run changed, for `git apply`. It blocks."""
+    if not (found := moments(read_events(run_dir))):
+        return ""
+    return patch(Store(run_dir), found[0].tree, found[-1].tree, utf8=True).decode()
