@@ -27,11 +27,15 @@ class Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class Started(Event, frozen=True, kw_only=True, tag="started"):
-    """`delegated_by` names the run that this one does a sub-task for."""
+    """`delegated_by` names the run that this one does a sub-task for.
+
+    `imported_from` names the format that it came in, if it was not made here.
+    """
 
     format: int = FORMAT
     version: str = ""
     delegated_by: str | None = None
+    imported_from: str | None = None
 
 
 class Resumed(Event, frozen=True, kw_only=True, tag="resumed"):

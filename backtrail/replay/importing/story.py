@@ -1,0 +1,111 @@
+"""What every importer makes of its source, before it becomes a log."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from backtrail.events.kinds import Briefing, Foreign, Notice
+from backtrail.events.values import ResultStatus, Status, Tokens
+
+Count = Annotated[int, Meta(ge=0, le=2**50)]
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
+Time = str | float | None
+
+# In a result's details: the command had a shell to itself, and what it printed was cut or dressed.
+FRESH_SHELL = "fresh_shell"
+VERBATIM = "verbatim"
+# Stands where the source left out the middle of an output.
+GAP = "\n[…]\n"
+
+
+class Result(msgspec.Struct, kw_only=True):
+    output: str = ""
+    status: ResultStatus = "ok"
+    note: str = ""
+    exit_code: int | None = None
+    images: list[bytes] = []
+    details: dict[str, Any] = {}
+    time: str = ""
+
+
+class Deed(msgspec.Struct, kw_only=True):
+    """A call under the source's own name for the tool. `arguments` may be JSON text."""
+
+    tool: str
+    arguments: dict[str, Any] | str
+    id: str = ""
+    result: Result | None = None
+    time: str = ""
+
+
+class Usage(msgspec.Struct, kw_only=True):
+    """None is unknown."""
+
+    tokens: Tokens | None = None
+    cost: float | None = None
+    latency: float = 0
+    response_id: str = ""
+
+
+class Step(msgspec.Struct, kw_only=True):
+    text: str = ""
+    reasoning: str = ""
+    model: str = ""
+    deeds: list[Deed] = []
+    usage: Usage = msgspec.field(default_factory=Usage)
+    cut_off: bool = False
+    time: str = ""
+
+
+class Words(msgspec.Struct, kw_only=True):
+    """A message from the user."""
+
+    text: str
+    images: list[bytes] = []
+    time: str = ""
+
+
+Entry = Step | Words | Briefing | Notice | Foreign
+
+
+class Story(msgspec.Struct, kw_only=True):
+    """`total` is what the source says of the whole run, which may be more than its steps show."""
+
+    source: str
+    entries: list[Entry] = []
+    model: str = ""
+    workdir: str | None = None
+    status: Status = "interrupted"
+    reason: str = ""
+    total: Usage = msgspec.field(default_factory=Usage)
+
+    @property
+    def steps(self) -> list[Step]:
+        return [entry for entry in self.entries if isinstance(entry, Step)]
+
+    def keep(self, name: str, data: Any, time: str = "") -> None:
+        """Note something that has no counterpart, unless it is empty."""
+        if data:
+            self.entries.append(Foreign(name=name, data=data, time=time))
+
+
+def when(stamp: Time) -> str:
+    """A time as logs write it, or "" if it is none. One with no zone is taken as UTC."""
+    try:
+        if isinstance(stamp, str):
+            moment = datetime.fromisoformat(stamp)
+        elif stamp:
+            moment = datetime.fromtimestamp(stamp, UTC)
+        else:
+            return ""
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError, OSError):
+        return ""
+    return moment.isoformat(timespec="microseconds")
+
+
+def without(fields: dict[str, Any], *names: str) -> dict[str, Any]:
+    """The other fields, as far as they say anything."""
+    return {k: v for k, v in fields.items() if k not in names and v not in (None, "", [], {})}
