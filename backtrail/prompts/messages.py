@@ -13,6 +13,7 @@ from backtrail.llm.strict import offer
 from backtrail.llm.text_calls import as_text
 from backtrail.llm.wire import Message, Request
 from backtrail.prompts.history import Item, Turn
+from backtrail.tools.calls import RISK_FIELD
 
 Part = dict[str, Any]
 ReadBlob = Callable[[str], bytes]
@@ -106,7 +107,11 @@ def _call(action: Action, written: Call | None, signed_ids: set[str]) -> Part:
     if written and _SIGNATURE_IN_ID in written.id:
         call_id = call_id + written.id if written.id in signed_ids else written.id
         signed_ids.add(call_id)
-    function = {"name": action.tool, "arguments": msgspec.json.encode(action.arguments).decode()}
+    arguments = action.arguments
+    if action.risk != "UNKNOWN" and RISK_FIELD not in arguments:
+        # A model imitates its own past calls, and would soon stop rating them.
+        arguments = arguments | {RISK_FIELD: action.risk}
+    function = {"name": action.tool, "arguments": msgspec.json.encode(arguments).decode()}
     call = {"id": call_id, "type": "function", "function": function}
     return written.carry | call if written and written.carry else call
 

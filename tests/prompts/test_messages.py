@@ -71,6 +71,13 @@ def test_ids_are_unique_and_outlast_what_came_before():
     assert ids([TASK, first, second])[3:] == ids([TASK, replace(second, stale=True)])
 
 
+def test_a_call_goes_back_with_the_risk_that_the_model_gave():
+    rated = turn(1)
+    rated = rated.started(replace(rated.actions[0], risk="LOW"))
+    (call,) = build([TASK, rated]).messages[2]["tool_calls"]
+    assert json.loads(call["function"]["arguments"]) == {"at": "x", "security_risk": "LOW"}
+
+
 def test_what_is_signed_goes_back_whole_or_not_at_all():
     call = replace(LOOK, id="c__thought__SIGNED", carry={"extra_content": {"google": "SIGNED"}})
     signed = turn(1, [call], model="m", carry={"thinking_blocks": BLOCKS})
