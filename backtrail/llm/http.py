@@ -21,6 +21,7 @@ from backtrail.llm.receiving import decode, failure, gather, receive
 from backtrail.llm.wire import Response
 
 LONGEST_REPLY = 256 * 2**20
+_IDLE = 4.0  # seconds; many servers close an idle connection after 5
 
 
 class Post(NamedTuple):
@@ -46,8 +47,14 @@ def deadline(seconds: float) -> Iterator[None]:
 
 
 class Client:
+    """Keeps its connection, until the server shows that it closes them unannounced.
+
+    A request that meets such a close cannot be told from one that was billed and then dropped.
+    """
+
     def __init__(self) -> None:
-        self._session: aiohttp.ClientSession | None = None
+        self._sessions: dict[bool, aiohttp.ClientSession] = {}
+        self._reuse = True
 
     async def ask(self, post: Post, reader: Reader) -> Response:
         async with self.open(post) as answer:
@@ -60,13 +67,9 @@ class Client:
 
     @contextlib.asynccontextmanager
     async def open(self, post: Post) -> AsyncIterator[Answer]:
-        self._session = self._session or aiohttp.ClientSession(
-            timeout=aiohttp.ClientTimeout(total=None, sock_connect=30),
-            cookie_jar=aiohttp.DummyCookieJar(),
-        )
         url = yarl.URL(post.url, encoded=True)  # A signature may cover the exact spelling.
         try:
-            response = await self._session.post(
+            response = await self._session().post(
                 url,
                 data=aiohttp.BytesPayload(post.body) if len(post.body) < 2**20 else _pieces(post),
                 headers={**post.headers, "content-length": str(len(post.body))},
@@ -75,16 +78,30 @@ class Client:
                 allow_redirects=False,  # One would take the key to another host.
             )
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise _unreachable(error, url) from error
+            failed = _unreachable(error, url)
+            self._reuse = self._reuse and not failed.charged
+            raise failed from error
+        if response.headers.get("server", "").startswith("llama.cpp"):
+            self._reuse = False  # It closes after every stream.
         try:
             yield Answer(response.status, response.headers, _Chunks(response))
         finally:
             response.release()
 
     async def aclose(self) -> None:
-        if self._session:
-            await self._session.close()
-            self._session = None
+        while self._sessions:
+            await self._sessions.popitem()[1].close()
+
+    def _session(self) -> aiohttp.ClientSession:
+        if self._reuse not in self._sessions:
+            self._sessions[self._reuse] = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(keepalive_timeout=_IDLE)
+                if self._reuse
+                else aiohttp.TCPConnector(force_close=True),
+                timeout=aiohttp.ClientTimeout(total=None, sock_connect=30),
+                cookie_jar=aiohttp.DummyCookieJar(),
+            )
+        return self._sessions[self._reuse]
 
 
 class _Chunks:

@@ -76,6 +76,25 @@ def test_each_call_on_one_wire_has_its_own_messages_and_allowance(endpoint, wire
     assert [(r["messages"][0]["content"], r["max_tokens"]) for r in endpoint.requests] == steps
 
 
+@pytest.mark.parametrize(("server", "connections"), [("uvicorn", 1), ("llama.cpp", 3)])
+def test_a_connection_is_kept_unless_the_server_closes_them(endpoint, wire, server, connections):
+    settings, handlers = ModelSettings(**endpoint.settings, wire=wire), set()
+
+    def answer(_):
+        handlers.add(threading.current_thread())
+        return Raw({"choices": []}, headers={"Server": server})
+
+    async def converse():
+        line = connect(settings, traits_of(settings))
+        for _ in range(3):
+            await line.send(HELLO, print)
+        await line.aclose()
+
+    endpoint.answer = answer
+    anyio.run(converse)
+    assert len(handlers) == connections
+
+
 def test_a_request_of_megabytes_arrives_whole(sent):
     messages = [{"role": "user", "content": "é" * 2_000_000}]
     assert sent(request=replace(HELLO, messages=messages))["messages"] == messages
