@@ -1,7 +1,7 @@
 import anyio
 import pytest
 
-from backtrail.agent.agent import Agent
+from backtrail.agent.agent import coding_agent
 from backtrail.llm.scripted import ScriptedModel
 from tests.support.bench import DONE, sh
 from tests.support.needs import need
@@ -16,14 +16,14 @@ class Recording:
 
     def __call__(self, *steps, **settings):
         settings = {"sandbox": "bubblewrap", "workspace": self._workspace} | settings
-        return Agent(self._model([], steps), **settings).run("Do the task.").run_dir
+        return coding_agent(self._model([], steps), **settings).run("Do the task.").run_dir
 
     def more(self, run_dir, *steps, after, message="Go on.", **settings):
         """Go on with a run that has made `after` steps. Returns the model."""
         model = self._model([DONE] * after, steps)
 
         async def resume():
-            async with Agent(model, **settings).areopen(run_dir) as conversation:
+            async with coding_agent(model, **settings).areopen(run_dir) as conversation:
                 await (conversation.send(message) if message else conversation.resume())
 
         anyio.run(resume)

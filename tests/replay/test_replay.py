@@ -125,8 +125,10 @@ def test_a_writable_mount_is_copied(backtrail, record, tmp_path):
 
 
 def test_an_interrupted_command_is_not_run_but_its_files_are_kept(backtrail, record):
-    run = record("echo x >> f; sleep 300", max_time=3)
-    record.more(run, "cat f", after=1, message=None, max_time=None)
+    run = record("echo x >> f")
+    crash = of_kind(read_events(run), Action)[0].id + 1
+    (run / LOG_NAME).write_bytes(b"".join((run / LOG_NAME).read_bytes().splitlines(True)[:crash]))
+    record.more(run, "cat f", after=1, message=None)
     done = backtrail("replay", run, "--json")
     assert done.status == 0 and verdicts(done)[:2] == [(1, "skipped"), (2, "same")]
 
