@@ -1,0 +1,1 @@
+"""The web page: served by `view`, or written as one file by `export`."""

@@ -1,0 +1,130 @@
+"""A step in full: what the timeline shows of it, and what a search looks through."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from backtrail.agent.config import flatten
+from backtrail.events import kinds
+from backtrail.events.kinds import Event
+from backtrail.events.settings import Settings
+from backtrail.events.values import Call
+from backtrail.viewer.chapters import Chapter, ranges, steps_of
+from backtrail.viewer.rows import Row, row
+
+# Steps are sent, and stored in an exported file, this many at a time.
+PAGE = 20
+
+# static/search.js has the same list, for the exported file.
+_NOT_SEARCHED = frozenset({"kind", "status", "risk", "images"})
+
+# A page gets shared, so it leaves out where the run was made, and all lists and tables of settings.
+_PRIVATE_SETTINGS = ("workspace", "base_url")
+
+Item = dict[str, Any]
+Trees = tuple[str, str]
+
+
+class Card(msgspec.Struct, omit_defaults=True, kw_only=True):
+    """`trees` are the snapshots around the step, and `by_hand` around changes made before it."""
+
+    row: Row
+    time: str
+    items: list[Item]
+    requested: bool = False
+    trees: Trees | None = None
+    by_hand: Trees | None = None
+
+
+def card(chapter: Chapter, replies: Sequence[int]) -> Card:
+    """`replies` has the id of each reply, at least up to this one."""
+    step = chapter.step
+    first = step.reply or next(iter(chapter.events), None)
+    return Card(
+        row=row(chapter),
+        time=first.time if first else "",
+        items=items(chapter, replies),
+        requested=bool(step.reply) and any(map(_asks_for_step, chapter.events)),
+        trees=differing(step.before, step.tree),
+        by_hand=differing(chapter.found, step.before),
+    )
+
+
+def differing(before: str | None, after: str | None) -> Trees | None:
+    return (before, after) if before and after and before != after else None
+
+
+def items(chapter: Chapter, replies: Sequence[int]) -> list[Item]:
+    found = (_item(event, chapter, replies) for event in chapter.events)
+    return [item for item in found if item]
+
+
+def texts(value: Any) -> Iterator[str]:
+    """All that a search looks at in an item."""
+    match value:
+        case str():
+            yield value
+        case dict():
+            for name, inner in value.items():
+                if name not in _NOT_SEARCHED:
+                    yield from texts(inner)
+        case list() | tuple():
+            for inner in value:
+                yield from texts(inner)
+
+
+def _asks_for_step(event: Event) -> bool:
+    return isinstance(event, kinds.ModelRequest) and event.purpose == "step"
+
+
+def _item(event: Event, chapter: Chapter, replies: Sequence[int]) -> Item | None:
+    match event:
+        case kinds.Snapshot() | kinds.ModelRequest() | kinds.ModelUsage():
+            return None
+        case kinds.Reply():
+            unrun = [{"name": call.name, "text": call.arguments} for call in _unrun(event, chapter)]
+            return _fields(event, "text", "reasoning", "cut_off") | {"unrun": unrun}
+        case kinds.Action():
+            return _fields(event, "id", "tool", "arguments", "risk")
+        case kinds.Observation():
+            return _fields(event, "cause", "status", "output", "note", "exit_code", "images")
+        case kinds.Briefing():
+            return _fields(event, "system", "agent") | {"tools": [t.name for t in event.tools]}
+        case kinds.Configured():
+            return _fields(event) | {"settings": _chosen(event.settings)}
+        case kinds.Condensed():
+            return _fields(event, "method", "text") | {
+                "forgotten": ranges(sorted(steps_of(event.forgotten, replies))),
+                "shortened": ranges(sorted(steps_of(event.shortened, replies))),
+            }
+        case kinds.Unknown():
+            envelope = ("kind", "id", "time", "source", "sum")
+            data = {name: value for name, value in event.fields.items() if name not in envelope}
+            return {"kind": "unknown", "name": event.kind, "data": data}
+    return _fields(event, *(set(event.__struct_fields__) - {"id", "time", "source"}))
+
+
+def _fields(event: Event, *names: str) -> Item:
+    ordered = (name for name in event.__struct_fields__ if name in names)
+    return {"kind": event.kind} | {n: msgspec.to_builtins(getattr(event, n)) for n in ordered}
+
+
+def _unrun(reply: kinds.Reply, chapter: Chapter) -> list[Call]:
+    """The calls that only the model's own text can show: not started yet, or not understood."""
+    step = chapter.step
+    invalid = {cause for cause, result in step.results.items() if result.status == "invalid"}
+    shown = {action.index for action in step.actions if action.id not in invalid}
+    shown |= {e.index for e in chapter.events if isinstance(e, kinds.ApprovalRequest)}
+    return [call for index, call in enumerate(reply.calls) if index not in shown]
+
+
+def _chosen(settings: Settings) -> dict[str, Any]:
+    defaults = flatten(Settings())
+    return {
+        name: value
+        for name, value in flatten(settings).items()
+        if isinstance(value, str | int | float)
+        and value != defaults[name]
+        and name not in _PRIVATE_SETTINGS
+    }

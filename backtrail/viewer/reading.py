@@ -1,0 +1,148 @@
+"""All that the page asks about one run. Only `page` is needed before the first paint."""
+
+import functools
+import os
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from backtrail.events import images, kinds
+from backtrail.events.blobs import Blobs
+from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.events.kinds import Event
+from backtrail.events.reader import LogReader, is_live
+from backtrail.events.spend import Spend, account
+from backtrail.runtime.snapshots.changes import differences
+from backtrail.runtime.snapshots.store import Store
+from backtrail.viewer import cards, prompts
+from backtrail.viewer.chapters import Chapter, chapters
+from backtrail.viewer.pages import Pages
+from backtrail.viewer.rows import Row, row
+
+_AROUND_HIT = (24, 100)
+# A live run's last steps still change: a result comes in, or a snapshot some steps later.
+_UNSETTLED = 2
+
+
+class About(msgspec.Struct, kw_only=True):
+    """`status` is as in a listing. `trees` are the first and last snapshots, if there are any."""
+
+    id: str
+    task: str = ""
+    model: str = ""
+    started: str = ""
+    ended: str = ""
+    steps: int = 0
+    status: str = "crashed"
+    cost: float | None = None
+    window: int | None = None
+    parent: str | None = None
+    forked_at: int = 0
+    delegated_by: str | None = None
+    damage: str | None = None
+    trees: tuple[str, str] | None = None
+
+
+class Outline(msgspec.Struct, kw_only=True):
+    """`rows` are those that may have changed since the page had seen `events` of them."""
+
+    about: About
+    events: int
+    rows: list[Row]
+
+
+class Reading:
+    """Follows a log as it grows. Threads may share it."""
+
+    def __init__(self, run_dir: Path) -> None:
+        self.run_dir = run_dir
+        self.pages, self.store, self.blobs = Pages(run_dir), Store(run_dir), Blobs(run_dir)
+        self.events: list[Event] = []
+        self.chapters = chapters([])
+        self._reader = LogReader(run_dir)
+        self._about = About(id=run_dir.name)
+        self._lock = threading.Lock()
+
+    def catch_up(self) -> About:
+        live = is_live(self.run_dir)  # Asked first, so that a run that ends now has not crashed.
+        with self._lock:
+            if arrived := self._reader.read():
+                self.events = [*self.events, *arrived]
+                self.chapters = chapters(self.events)
+                self._about = _about(self.run_dir.name, self.events, self.chapters)
+            about = self._about
+            if damage := self._reader.damage:
+                said = str(damage).replace(f"{self.run_dir}{os.sep}", "")
+                return msgspec.structs.replace(about, status="damaged", damage=said)
+        running = live and about.status == "crashed"
+        return msgspec.structs.replace(about, status="running") if running else about
+
+    def outline(self, seen: int = 0) -> Outline:
+        about = self.catch_up()
+        with self._lock:
+            found, count = self.chapters, len(self.events)
+        if seen and seen == count:
+            return Outline(about=about, events=count, rows=[])
+        known = [chapter for chapter in found if chapter.step.end <= seen]
+        acting = (c.number for c in reversed(known) if any(a.acts for a in c.step.actions))
+        first = max(0, min(len(known) - _UNSETTLED, next(acting, len(known))))
+        return Outline(about=about, events=count, rows=[self._row(c) for c in found[first:]])
+
+    def search(self, query: str) -> list[dict[str, Any]]:
+        """The first match in each step that has one."""
+        self.catch_up()
+        wanted = re.compile(re.escape(query), re.IGNORECASE)
+        before, after = _AROUND_HIT
+        hits = []
+        for chapter in self.chapters:
+            texts = cards.texts(cards.items(chapter, ()))
+            if found := next(filter(None, map(wanted.search, texts)), None):
+                text = found.string[max(0, found.start() - before) : found.end() + after]
+                hits.append({"number": chapter.number, "text": text})
+        return hits
+
+    def prompt(self, step: int) -> dict[str, Any]:
+        self.catch_up()
+        return prompts.one(self.events, step, self.blobs)
+
+    def image(self, name: str) -> tuple[bytes, str]:
+        """A payload and its type, which is told from its bytes: the log's word is not taken."""
+        data = self.blobs.get(name)
+        if not (media_type := images.media_type(data)):
+            raise UsageError(f"Payload {name} is not a PNG, JPEG, GIF or WebP image.")
+        return data, media_type
+
+    def _row(self, chapter: Chapter) -> Row:
+        made = row(chapter)
+        if trees := cards.differing(chapter.step.before, chapter.step.tree):
+            try:
+                made.changed = bool(differences(self.store, *trees))
+            except BacktrailError:
+                made.changed = True  # The step's own diff says what is wrong.
+        return made
+
+
+def _about(name: str, events: list[Event], found: list[Chapter]) -> About:
+    about = About(id=name, started=events[0].time, ended=events[-1].time, steps=len(found) - 1)
+    for event in events:
+        match event:
+            case kinds.Started():
+                about.delegated_by = event.delegated_by
+            case kinds.UserMessage():
+                about.task = about.task or event.text[:1000]
+            case kinds.Configured():
+                about.model = event.settings.llm.model or event.traits.model
+                about.window = event.traits.window
+            case kinds.Forked():
+                about.parent, about.forked_at = event.parent, event.step
+            case kinds.Snapshot():
+                about.trees = (about.trees[0] if about.trees else event.tree, event.tree)
+    last = next((e for e in reversed(events) if not isinstance(e, kinds.Unknown)), None)
+    if isinstance(last, kinds.Stopped):
+        about.status, about.cost = last.status, last.cost
+    else:
+        about.cost = functools.reduce(account, events, Spend()).cost
+    return about

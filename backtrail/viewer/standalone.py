@@ -1,0 +1,95 @@
+"""A run as one HTML file that needs no server and no network."""
+
+import base64
+import hashlib
+import os
+import re
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from backtrail.events.errors import BacktrailError
+from backtrail.events.kinds import Observation, Reply, UserMessage
+from backtrail.viewer import assets, prompts
+from backtrail.viewer.cards import PAGE, card
+from backtrail.viewer.changes import changes
+from backtrail.viewer.reading import Reading
+
+_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([\w.]+)";$', re.MULTILINE)
+_EXPORT = re.compile(r"^export ((?:async )?(?:function|class|const) (\w+))", re.MULTILINE)
+
+
+def render(run_dir: Path) -> bytes:
+    """The page that `view` shows, with all that it would ask the server. A damaged log is shown."""
+    style = "\n".join(assets.files()[name] for name in assets.STYLES)
+    script = _script("exported.js")
+    policy = assets.policy(f"script-src {_hash(script)}; style-src {_hash(style)}; img-src data:")
+    head = f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n<style>{style}</style>'
+    first, *rest = (_block(name, value) for name, value in _data(Reading(run_dir)))
+    # The script comes before the bulk, so that a long run is on screen while the rest is parsed.
+    return assets.document(head, "\n".join([first, f"<script>{script}</script>", *rest])).encode()
+
+
+def _data(run: Reading) -> Iterator[tuple[str, Any]]:
+    outline = run.outline()
+    replies = [event.id for event in run.events if isinstance(event, Reply)]
+    cards = [card(chapter, replies) for chapter in run.chapters]
+    yield "run", {"id": outline.about.id, "argument": shlex.quote(outline.about.id)}
+    for at in range(0, len(cards), PAGE):
+        yield f"page-{at // PAGE}", {"steps": cards[at : at + PAGE], "more": at + PAGE < len(cards)}
+        if at == 0:
+            yield "outline", outline
+
+    pairs = [outline.about.trees, *(pair for c in cards for pair in (c.trees, c.by_hand))]
+    for before, after in dict.fromkeys(filter(None, pairs)):
+        try:
+            yield f"changes-{before}-{after}", changes(run.store, before, after)
+        except BacktrailError as error:
+            yield f"changes-{before}-{after}", _failure(error, run)
+
+    pictured = (event for event in run.events if isinstance(event, UserMessage | Observation))
+    for name in dict.fromkeys(image.blob for event in pictured for image in event.images):
+        try:
+            data, media_type = run.image(name)
+            yield f"image-{name}", f"data:{media_type};base64,{base64.b64encode(data).decode()}"
+        except BacktrailError as error:
+            yield f"image-{name}", _failure(error, run)
+
+    table = prompts.Table()
+    yield "prompts", list(prompts.every(run.events, run.blobs, table))
+    yield "table", table.values()
+
+
+def _failure(error: BacktrailError, run: Reading) -> dict[str, str]:
+    return {"error": str(error).replace(f"{run.run_dir}{os.sep}", "")}
+
+
+def _block(name: str, value: Any) -> str:
+    """With no `<` in it, nothing in a log can end the element or open a comment."""
+    text = msgspec.json.encode(value).decode().replace("<", "\\u003c")
+    plain = re.sub(r"[^0-9a-z-]", "", name)
+    return f'<script type="application/json" id="data-{plain}">{text}</script>'
+
+
+def _script(entry: str) -> str:
+    """The modules as one script, each in a scope of its own: a file cannot import from itself."""
+    scopes: dict[str, str] = {}
+
+    def add(name: str) -> None:
+        source = assets.files()[name]
+        for _, needed in _IMPORT.findall(source):
+            if needed not in scopes:
+                add(needed)
+        exported = ", ".join(found for _, found in _EXPORT.findall(source))
+        body = _EXPORT.sub(r"\1", _IMPORT.sub(r'const \1 = modules["\2"];', source))
+        scopes[name] = f'modules["{name}"] = (() => {{\n{body}return {{ {exported} }};\n}})();\n'
+
+    add(entry)
+    return '"use strict";\nconst modules = {};\n' + "".join(scopes.values())
+
+
+def _hash(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
