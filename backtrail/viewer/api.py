@@ -26,7 +26,7 @@ def _about_run(catalogue: Catalogue, name: str, what: str, query: Mapping[str, s
     run = catalogue.open(name)
     match what, query:
         case "page", {"number": number}:
-            page = msgspec.structs.asdict(run.pages.page(_whole(number)))
+            page = msgspec.structs.asdict(run.page(_whole(number)))
             return page | {"argument": catalogue.argument(name)}
         case "outline", {"seen": seen}:
             return run.outline(_whole(seen))

@@ -1,22 +1,17 @@
-"""A few steps from anywhere in a log, without decoding the rest of it."""
+"""A page of steps from anywhere in a log, without decoding the rest of it."""
 
-import bisect
-import threading
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
 from backtrail.events import codec
-from backtrail.events.errors import UsageError
 from backtrail.events.reader import LOG_NAME
 from backtrail.viewer.cards import PAGE, Card, card
 from backtrail.viewer.chapters import chapters
 
 # A line begins with its kind, and its checksum would not match if it had been written otherwise.
-_REPLY, _SNAPSHOT = b'{"kind":"reply"', b'{"kind":"snapshot"'
-# A step's snapshot is logged before the next step that acts. This is how far it is looked for.
-_LATEST_SNAPSHOT = 200
+_REPLY = b'{"kind":"reply"'
 
 
 class Page(msgspec.Struct):
@@ -26,66 +21,46 @@ class Page(msgspec.Struct):
     more: bool
 
 
-class _Place(NamedTuple):
-    offset: int
-    line: int
+class _Excerpt(NamedTuple):
+    """Lines from number `start` on. `replies` has the number of each reply, from the log's first."""
+
+    data: bytes
+    start: int
     checksum: int
+    replies: list[int]
 
 
-class Pages:
-    """Notes where each reply is, by its first bytes, and only as far as it has been asked to."""
+def glimpse(run_dir: Path, number: int) -> Page:
+    """The steps have no diffs, since their snapshots may be named anywhere later in the log."""
+    first, last = number * PAGE, number * PAGE + PAGE - 1
+    found = _excerpt(run_dir / LOG_NAME, first - 1, last + 1)
+    events = codec.scan(found.data, found.checksum, found.start).events
+    steps = [] if codec.is_newer(events) else chapters(events, skipped=max(0, first - 2))
+    cards = [card(step, found.replies) for step in steps if first <= step.number <= last]
+    bare = [msgspec.structs.replace(each, trees=None, by_hand=None) for each in cards]
+    return Page(bare, more=any(step.number > last for step in steps))
 
-    def __init__(self, run_dir: Path) -> None:
-        self._path = run_dir / LOG_NAME
-        self._starts = [_Place(0, 0, 0)]  # By step.
-        self._snapshots: list[int] = []  # The step in whose lines each one is.
-        self._end = self._starts[0]
-        self._lock = threading.Lock()
 
-    def page(self, number: int) -> Page:
-        first, last = number * PAGE, number * PAGE + PAGE - 1
-        with self._lock, self._path.open("rb") as file:
-            self._note(file, last + _LATEST_SNAPSHOT)
-            if first >= len(self._starts):
-                return Page([], more=False)
-            since, until = self._span(first, last)
-            start = self._starts[since]
-            end = self._starts[until] if until < len(self._starts) else self._end
-            file.seek(start.offset)
-            data = file.read(end.offset - start.offset)
-            replies = [place.line for place in self._starts[1:until]]
-        events = codec.scan(data, start.checksum, start.line).events
-        if codec.is_newer(events):
-            raise UsageError("This run was written in a newer format. Upgrade Backtrail.")
-        found = chapters(events, skipped=max(0, since - 1))
-        cards = [card(chapter, replies) for chapter in found if first <= chapter.number <= last]
-        return Page(cards, more=found[-1].number > last)
-
-    def _span(self, first: int, last: int) -> tuple[int, int]:
-        """The steps to decode: a neighbour on each side, and out to a snapshot on each side."""
-        earlier = bisect.bisect_left(self._snapshots, first - 1)
-        later = bisect.bisect_right(self._snapshots, last)
-        since = self._snapshots[earlier - 1] if earlier else max(0, first - 1)
-        until = self._snapshots[later] if later < len(self._snapshots) else last + 1
-        return since, until + 1
-
-    def _note(self, file: BinaryIO, step: int) -> None:
-        offset, count, checksum = self._end
-        file.seek(offset)
-        previous = b""
-        for line in file:
-            if len(self._starts) > step or not line.endswith(b"\n"):
-                break
+def _excerpt(path: Path, first: int, last: int) -> _Excerpt:
+    """From the reply of step `first` to that of `last`. Other lines are told by their start."""
+    kept: list[bytes] = []
+    replies: list[int] = []
+    start, before = 0, b""
+    with path.open("rb", buffering=2**18) as file:
+        for number, line in enumerate(file):
             if line.startswith(_REPLY):
-                self._starts.append(_Place(offset, count, _sum(previous, checksum)))
-            elif line.startswith(_SNAPSHOT):
-                self._snapshots.append(len(self._starts) - 1)
-            offset, count, previous = offset + len(line), count + 1, line
-        self._end = _Place(offset, count, _sum(previous, checksum))
+                replies.append(number)
+            if len(replies) < first:
+                start, before = number + 1, line
+            else:
+                kept.append(line)
+            if len(replies) == last:
+                break
+    return _Excerpt(b"".join(kept), start, _checksum(before), replies)
 
 
-def _sum(line: bytes, otherwise: int) -> int:
+def _checksum(line: bytes) -> int:
     try:
-        return int(line[-16:].rstrip()[-10:-2], 16)
+        return int(line.rstrip()[-10:-2], 16)
     except ValueError:
-        return otherwise
+        return 0

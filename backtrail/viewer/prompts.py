@@ -103,7 +103,9 @@ class _Builder:
 
     def build(self, state: State, call: ModelRequest) -> dict[str, Any]:
         if self._prefix and (items := _since(self._prefix.history, state.past)):
-            end = rebuild(msgspec.structs.replace(state, past=extend(None, items)), call, self._blobs)
+            end = rebuild(
+                msgspec.structs.replace(state, past=extend(None, items)), call, self._blobs
+            )
             messages = end.messages[_replies(end.messages)[0] :]
             built = self._join(self._prefix, msgspec.structs.replace(end, messages=messages), state)
             if built.pop("hash") == call.hash:

@@ -13,15 +13,17 @@ from backtrail.events import images, kinds
 from backtrail.events.blobs import Blobs
 from backtrail.events.errors import BacktrailError, UsageError
 from backtrail.events.kinds import Event
-from backtrail.events.reader import LogReader, is_live
+from backtrail.events.reader import LOG_NAME, LogReader, is_live
 from backtrail.events.spend import Spend, account
 from backtrail.runtime.snapshots.changes import differences
 from backtrail.runtime.snapshots.store import Store
 from backtrail.viewer import cards, prompts
 from backtrail.viewer.chapters import Chapter, chapters
-from backtrail.viewer.pages import Pages
+from backtrail.viewer.pages import Page, glimpse
 from backtrail.viewer.rows import Row, row
 
+# A log up to this size is read whole before the first paint, which takes some milliseconds.
+_SMALL_LOG = 500_000
 _AROUND_HIT = (24, 100)
 # A live run's last steps still change: a result comes in, or a snapshot some steps later.
 _UNSETTLED = 2
@@ -59,9 +61,10 @@ class Reading:
 
     def __init__(self, run_dir: Path) -> None:
         self.run_dir = run_dir
-        self.pages, self.store, self.blobs = Pages(run_dir), Store(run_dir), Blobs(run_dir)
+        self.store, self.blobs = Store(run_dir), Blobs(run_dir)
         self.events: list[Event] = []
         self.chapters = chapters([])
+        self._replies: list[int] = []
         self._reader = LogReader(run_dir)
         self._about = About(id=run_dir.name)
         self._lock = threading.Lock()
@@ -71,6 +74,7 @@ class Reading:
         with self._lock:
             if arrived := self._reader.read():
                 self.events = [*self.events, *arrived]
+                self._replies += [event.id for event in arrived if isinstance(event, kinds.Reply)]
                 self.chapters = chapters(self.events)
                 self._about = _about(self.run_dir.name, self.events, self.chapters)
             about = self._about
@@ -80,15 +84,30 @@ class Reading:
         running = live and about.status == "crashed"
         return msgspec.structs.replace(about, status="running") if running else about
 
+    def page(self, number: int) -> Page:
+        if len(self.chapters) == 1 and (self.run_dir / LOG_NAME).stat().st_size > _SMALL_LOG:
+            return glimpse(self.run_dir, number)
+        self.catch_up()
+        return self.known_page(number)
+
+    def known_page(self, number: int) -> Page:
+        """From what has been read so far."""
+        found, end = self.chapters, (number + 1) * cards.PAGE
+        steps = [cards.card(chapter, self._replies) for chapter in found[end - cards.PAGE : end]]
+        return Page(steps, more=end < len(found))
+
     def outline(self, seen: int = 0) -> Outline:
         about = self.catch_up()
         with self._lock:
             found, count = self.chapters, len(self.events)
+            late = any(isinstance(event, kinds.Snapshot) for event in self.events[seen:])
         if seen and seen == count:
             return Outline(about=about, events=count, rows=[])
         known = [chapter for chapter in found if chapter.step.end <= seen]
         acting = (c.number for c in reversed(known) if any(a.acts for a in c.step.actions))
         first = max(0, min(len(known) - _UNSETTLED, next(acting, len(known))))
+        if late and about.status != "running":
+            first = 0
         return Outline(about=about, events=count, rows=[self._row(c) for c in found[first:]])
 
     def search(self, query: str) -> list[dict[str, Any]]:
@@ -126,7 +145,7 @@ class Reading:
 
 
 def _about(name: str, events: list[Event], found: list[Chapter]) -> About:
-    about = About(id=name, started=events[0].time, ended=events[-1].time, steps=len(found) - 1)
+    about = About(id=name, started=events[0].time, steps=len(found) - 1)
     for event in events:
         match event:
             case kinds.Started():
@@ -140,7 +159,10 @@ def _about(name: str, events: list[Event], found: list[Chapter]) -> About:
                 about.parent, about.forked_at = event.parent, event.step
             case kinds.Snapshot():
                 about.trees = (about.trees[0] if about.trees else event.tree, event.tree)
-    last = next((e for e in reversed(events) if not isinstance(e, kinds.Unknown)), None)
+    # An imported run is given its snapshots after it has stopped.
+    asides = (kinds.Unknown, kinds.Snapshot)
+    last = next((e for e in reversed(events) if not isinstance(e, asides)), events[-1])
+    about.ended = last.time
     if isinstance(last, kinds.Stopped):
         about.status, about.cost = last.status, last.cost
     else:

@@ -12,9 +12,9 @@ from typing import Any
 import msgspec
 
 from backtrail.events.errors import BacktrailError
-from backtrail.events.kinds import Observation, Reply, UserMessage
+from backtrail.events.kinds import Observation, UserMessage
 from backtrail.viewer import assets, prompts
-from backtrail.viewer.cards import PAGE, card
+from backtrail.viewer.cards import PAGE
 from backtrail.viewer.changes import changes
 from backtrail.viewer.reading import Reading
 
@@ -35,14 +35,14 @@ def render(run_dir: Path) -> bytes:
 
 def _data(run: Reading) -> Iterator[tuple[str, Any]]:
     outline = run.outline()
-    replies = [event.id for event in run.events if isinstance(event, Reply)]
-    cards = [card(chapter, replies) for chapter in run.chapters]
+    pages = [run.known_page(number) for number in range(outline.about.steps // PAGE + 1)]
     yield "run", {"id": outline.about.id, "argument": shlex.quote(outline.about.id)}
-    for at in range(0, len(cards), PAGE):
-        yield f"page-{at // PAGE}", {"steps": cards[at : at + PAGE], "more": at + PAGE < len(cards)}
-        if at == 0:
-            yield "outline", outline
+    yield "page-0", pages[0]
+    yield "outline", outline
+    for number, page in enumerate(pages[1:], 1):
+        yield f"page-{number}", page
 
+    cards = [card for page in pages for card in page.steps]
     pairs = [outline.about.trees, *(pair for c in cards for pair in (c.trees, c.by_hand))]
     for before, after in dict.fromkeys(filter(None, pairs)):
         try:

@@ -207,7 +207,7 @@ export class RunView {
     this.#list();
     this.chart.draw(this.#rows, about);
     this.#describe(about);
-    if (this.context.source.served) await this.timeline.refresh(before ? rows[0]?.number ?? Infinity : Infinity);
+    if (this.context.source.served) await this.timeline.refresh(rows[0]?.number ?? Infinity);
     if (follows && (!following || this.timeline.following)) await this.timeline.go(about.steps, true);
     else if (current > about.steps) await this.#go(about.steps);
     if (before && this.finder.query) this.finder.search();
