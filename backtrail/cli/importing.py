@@ -4,18 +4,43 @@ from pathlib import Path
 
 import click
 
-from backtrail.cli.flags import json_flag
-from backtrail.cli.output import print_json
-from backtrail.replay.importing.runs import import_runs
+from backtrail.agent.config import OPTIONS
+from backtrail.cli.flags import json_flag, quiet_flag
+from backtrail.cli.output import Terminal, count, money, print_json
+from backtrail.cli.safe import safe
+from backtrail.replay.importing.runs import Imported, import_runs
 
 
 @click.command("import")
-@click.argument("file", type=Path)
+@click.argument("files", metavar="FILE...", type=Path, nargs=-1, required=True)
 @json_flag
-def import_command(file: Path, as_json: bool) -> None:
-    """Bring in FILE, and print the id of each new run."""
-    made = import_runs(file)
+@quiet_flag
+def import_command(files: tuple[Path, ...], as_json: bool, quiet: bool) -> None:
+    """Bring in the runs in FILE, and print the id of each.
+
+    FILE is a bundle, ATIF, or a run of OpenHands, mini-swe-agent or SWE-agent; its content says
+    which. It may also be a directory of OpenHands events, or that of someone else's run.
+    """
+    made = import_runs(*files)
+    progress = Terminal(stderr=True)
+    progress.quiet = quiet
+    for run in made:
+        _announce(progress, run)
+        if not as_json:
+            click.echo(run.id)
     if as_json:
         print_json(made)
-    else:
-        click.echo("\n".join(run.id for run in made))
+
+
+def _announce(progress: Terminal, run: Imported) -> None:
+    totals = f"{run.status} · {count(run.steps, 'step')} · {money(run.cost)}"
+    progress.print(f"Imported from {run.format}: {totals}")
+    for loop in run.loops:
+        progress.print(safe(loop), style="yellow")
+    if run.withheld:
+        flags = (OPTIONS[name].flag if OPTIONS[name].has_flag else name for name in run.withheld)
+        progress.print(
+            f"These recorded settings were not taken over: {', '.join(flags)}. "
+            "Give any that you trust to replay, fork or resume.",
+            style="yellow",
+        )

@@ -1,21 +1,26 @@
 """Checks a stored run against the rules that its writer had to keep."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import msgspec
 
+from backtrail.controller.moves import Advise, Stop
 from backtrail.controller.state import State, apply
+from backtrail.controller.stuck import TOPIC, check_stuck
 from backtrail.events.blobs import Blobs
+from backtrail.events.codec import Damage
 from backtrail.events.errors import BacktrailError
 from backtrail.events.kinds import (
     Action,
     Event,
     ModelRequest,
+    Notice,
     Observation,
     Reply,
     Snapshot,
     Started,
+    Stopped,
     UserMessage,
 )
 from backtrail.events.reader import LogReader
@@ -26,7 +31,7 @@ from backtrail.runtime.snapshots.store import Store
 
 
 class Audit(msgspec.Struct, frozen=True, kw_only=True):
-    """`remarks` are what a crash leaves behind, and `resume` mends."""
+    """`remarks` are what a crash leaves behind, and `resume` mends, and an import's loops."""
 
     ok: bool
     events: int
@@ -51,6 +56,8 @@ def audit(run_dir: Path) -> Audit:
             Store(run_dir).verify(trees)
     except BacktrailError as error:
         problems.append(str(error))
+    if events and isinstance(events[0], Started) and events[0].imported_from:
+        remarks += loops(events)
     if reader.damage:
         problems.append(str(reader.damage))
         remarks.append(f"The {state.steps} steps before that line can still be shown and forked.")
@@ -68,22 +75,62 @@ def rebuild(state: State, call: ModelRequest, blobs: Blobs) -> Request:
     return build_request(state.briefing, state.history, state.traits, blobs.get)
 
 
+def disorder(events: Sequence[Event]) -> Damage | None:
+    """The first event that is out of its place. This is quick, since no request is rebuilt."""
+    state = State()
+    for position, event in enumerate(events):
+        if fault := next(_misplaced(state, event, position), None):
+            return Damage(position + 1, fault)
+        state = apply(state, event)
+    return None
+
+
+def loops(events: Sequence[Event]) -> list[str]:
+    """Where stuck detection would have stepped in, in the steps that another tool took."""
+    found = []
+    state, unwatched = State(), False
+    for event in events:
+        state = apply(state, event)
+        if isinstance(event, Reply):
+            unwatched = event.cause is None
+        if not unwatched or state.turn or not isinstance(event, Reply | Observation):
+            continue
+        lead = f"After step {state.steps}, stuck detection would have"
+        match check_stuck(state):
+            case Advise(note=note):
+                actions = "; ".join(note.values["actions"]) or "replies with no call"
+                found.append(f"{lead} warned of a loop: {actions}.")
+                state = apply(state, Notice(topic=TOPIC, text=""))
+            case Stop(reason=reason):
+                found.append(f"{lead} stopped the run. {reason}")
+                state = apply(state, Stopped(status="stuck"))
+    return found
+
+
 def _faults(state: State, event: Event, position: int, blobs: Blobs) -> Iterator[str]:
+    yield from _misplaced(state, event, position)
+    if isinstance(event, UserMessage | Observation):
+        for image in event.images:
+            blobs.get(image.blob)
+    if not isinstance(event, ModelRequest) or state.turn:
+        return
+    if event.hash != fingerprint(rebuild(state, event, blobs)).hash:
+        yield "the request rebuilt from the log does not match its hash"
+
+
+def _misplaced(state: State, event: Event, position: int) -> Iterator[str]:
     turn = state.turn
     if event.id != position:
         yield f"its id is {event.id}, not {position}"
     if (position == 0) != isinstance(event, Started):
         yield "a log has one `started` event, on its first line"
-    if isinstance(event, UserMessage | Observation):
-        for image in event.images:
-            blobs.get(image.blob)
     match event:
         case Reply() | ModelRequest() if turn:
             yield "a call of the reply before it has no result"
-        case ModelRequest() if event.hash != fingerprint(rebuild(state, event, blobs)).hash:
-            yield "the request rebuilt from the log does not match its hash"
         case Action() if not turn or event.cause != turn.id or event.index in turn.actions:
             yield "this action belongs to no waiting call"
+        case Action() if turn and not 0 <= event.index < len(turn.reply.calls):
+            yield "its reply has no such call"
         case Observation():
             waiting = (
                 [a.id for i, a in turn.actions.items() if i not in turn.results] if turn else []

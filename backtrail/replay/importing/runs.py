@@ -1,57 +1,130 @@
-"""Finds a file's format from its content, and adds its runs to the others, whole or not at all."""
+"""Adds the runs in a file to the others: all of them, whole, or none."""
 
+import io
 import os
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
 
+from backtrail.controller.audit import loops
+from backtrail.events import codec
 from backtrail.events.cleaning import Masker
+from backtrail.events.errors import BacktrailError, UsageError
 from backtrail.events.files import read_bytes, sync_directory
+from backtrail.events.kinds import Started
+from backtrail.events.reader import LOG_NAME, read_events
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.store import home
 from backtrail.events.summary import summarise
 from backtrail.llm.connect import provider_keys
-from backtrail.replay.importing import mini
-from backtrail.replay.importing.documents import MAX_FILE_BYTES, Document, parse
+from backtrail.replay.importing import bundle
+from backtrail.replay.importing.archive import unpack
+from backtrail.replay.importing.documents import MAX_FILE_BYTES
+from backtrail.replay.importing.formats import stories_in, story_in_directory
 from backtrail.replay.importing.story import Story
 from backtrail.replay.importing.writing import write_story
 from backtrail.replay.scratch import scratch
 
+_ZIP = b"PK\x03\x04"
+
 
 class Imported(msgspec.Struct, frozen=True, kw_only=True):
+    """`withheld` names the settings that were not taken over. `loops` are as in `verify`."""
+
     id: str
     format: str
     status: str
     steps: int
     cost: float | None
+    withheld: Sequence[str]
+    loops: Sequence[str]
 
 
-def import_runs(path: Path) -> list[Imported]:
-    stories = [_story(document) for document in parse(read_bytes(path, MAX_FILE_BYTES), str(path))]
-    made = []
+def import_runs(*paths: Path) -> list[Imported]:
+    """A run comes before its delegates."""
+    runs = home() / "runs"
     with scratch() as directory:
-        for story in stories:
-            (staged := directory / secrets.token_hex(6)).mkdir(mode=0o700)
-            write_story(story, staged, Masker(provider_keys(ModelSettings())))
-            run = summarise(staged)
-            made.append(
-                Imported(
-                    id=run.id,
-                    format=story.source,
-                    status=run.status,
-                    steps=run.steps,
-                    cost=run.cost,
-                )
-            )
-        (runs := home() / "runs").mkdir(mode=0o700, exist_ok=True)
-        for one in made:
-            os.rename(directory / one.id, runs / one.id)
+        dock = _Dock(directory, runs.resolve())
+        made = [run for path in paths for run in dock.receive(path)]
+        runs.mkdir(mode=0o700, exist_ok=True)
+        for run in made:
+            os.rename(directory / run.id, runs / run.id)
         sync_directory(runs)
     return made
 
 
-def _story(document: Document) -> Story:
-    if mini.recognises(document.value):
-        return mini.read(document)
-    raise document.fault("this is not a run in a format that Backtrail knows")
+class _Dock:
+    """Makes each run in `directory`, from where it is to be moved into `runs`."""
+
+    def __init__(self, directory: Path, runs: Path) -> None:
+        self._directory, self._runs = directory, runs
+
+    def receive(self, path: Path) -> list[Imported]:
+        if os.path.isfile(path / LOG_NAME) and _is_log(_head(path / LOG_NAME)):
+            return self._admit({path.name: path}, {})
+        if os.path.isdir(path):
+            return [self._write(story_in_directory(path))]
+        if os.path.isfile(path) and _head(path).startswith(_ZIP):
+            with path.open("rb") as file:
+                return self._unpack(file, path)
+        data = read_bytes(path, MAX_FILE_BYTES)
+        if data.startswith(_ZIP):  # It came through a pipe.
+            return self._unpack(io.BytesIO(data), path)
+        if _is_log(data):
+            raise UsageError(f"{path} is only a run's log. Name the run's directory, or a bundle.")
+        return [self._write(story) for story in stories_in(data, str(path))]
+
+    def _unpack(self, file: io.BufferedReader | io.BytesIO, path: Path) -> list[Imported]:
+        sources = unpack(file, str(path), self._directory / f"unpacked-{secrets.token_hex(4)}")
+        names = {str(source): f"{path}, at runs/{run}" for run, source in sources.items()}
+        return self._admit(sources, names)
+
+    def _admit(self, sources: dict[str, Path], names: dict[str, str]) -> list[Imported]:
+        ids = {run: secrets.token_hex(6) for run in sources}
+        made = []
+        for run, source in reversed(sources.items()):  # So that `last` is the main one.
+            staged, workspace = self._places(ids[run])
+            try:
+                withheld = bundle.admit(source, staged, workspace, ids)
+            except BacktrailError as error:
+                name, said = names.get(str(source), str(source)), str(error)
+                said = said.replace(str(source), name) if str(source) in said else f"{name}: {said}"
+                raise UsageError(said) from None
+            made.append(_describe(staged, bundle.NAME, withheld))
+        return made[::-1]
+
+    def _write(self, story: Story) -> Imported:
+        staged, workspace = self._places(secrets.token_hex(6))
+        write_story(story, staged, workspace, Masker(provider_keys(ModelSettings())))
+        return _describe(staged, story.source, ())
+
+    def _places(self, run: str) -> tuple[Path, Path]:
+        (staged := self._directory / run).mkdir(mode=0o700)
+        return staged, self._runs / run / "workspace"
+
+
+def _describe(run_dir: Path, source: str, withheld: Sequence[str]) -> Imported:
+    run = summarise(run_dir)
+    return Imported(
+        id=run.id,
+        format=source,
+        status=run.status,
+        steps=run.steps,
+        cost=run.cost,
+        withheld=withheld,
+        loops=loops(read_events(run_dir)),
+    )
+
+
+def _head(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(4096)
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _is_log(data: bytes) -> bool:
+    return isinstance(codec.decode_unchecked(data[:4096].partition(b"\n")[0]), Started)

@@ -13,11 +13,13 @@ Count = Annotated[int, Meta(ge=0, le=2**50)]
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Time = str | float | None
 
-# In a result's details: the command had a shell to itself, and what it printed was cut or dressed.
+# In a result's details: the command had a shell to itself; the output is what it printed.
 FRESH_SHELL = "fresh_shell"
 VERBATIM = "verbatim"
 # Stands where the source left out the middle of an output.
 GAP = "\n[…]\n"
+# A tool that only imported runs have: `text` takes the place of lines `start` to `end` of `path`.
+EDIT_LINES = "edit_lines"
 
 
 class Result(msgspec.Struct, kw_only=True):
@@ -31,11 +33,16 @@ class Result(msgspec.Struct, kw_only=True):
 
 
 class Deed(msgspec.Struct, kw_only=True):
-    """A call under the source's own name for the tool. `arguments` may be JSON text."""
+    """A call under the source's own name for the tool. `arguments` may be JSON text.
+
+    `counterpart` is the same call in our terms, where the name alone does not lead to that.
+    """
 
     tool: str
     arguments: dict[str, Any] | str
     id: str = ""
+    counterpart: tuple[str, dict[str, Any]] | None = None
+    acts: bool = True
     result: Result | None = None
     time: str = ""
 

@@ -1,49 +1,66 @@
 """Which of a stranger's settings are taken over. All others, and any added later, are defaults."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
 from backtrail.agent.config import OPTIONS, flatten
-from backtrail.events.errors import UsageError
 from backtrail.events.settings import Settings
-from backtrail.runtime.sandboxes.mounts import inner_path
 
 # Each of these has one fixed address. Some other providers take a host from the model's name.
 _PROVIDERS = "anthropic|openai|gemini|deepseek|groq|mistral|xai|openrouter|scripted"
 _WORD = r"[A-Za-z0-9][\w.-]{0,99}"
 _MODEL = re.compile(rf"{_WORD}|(?:{_PROVIDERS})(?:/{_WORD}){{1,2}}(?::\w{{1,20}})?", re.ASCII)
+# A workspace must not be mounted over the programs that keep the sandbox, or inside the host's.
+_SYSTEM = r"/(?:bin|sbin|lib\w*|usr|etc|proc|sys|dev|run)(?:/|$)"
+_WORKDIR = re.compile(rf"(?!{_SYSTEM})(?:/(?!\.\.?(?:/|$))[\w.+@ -]{{1,255}}){{1,30}}")
+_TOOLS = {
+    *("none", "execute_bash", "str_replace_editor", "grep", "glob"),
+    *("think", "task_tracker", "finish"),
+}
 
-
-def _always(_: Any) -> bool:
-    return True
-
-
-def _is_workdir(path: str) -> bool:
-    try:
-        return inner_path(path, "") == path and bool(re.fullmatch(r"[\w./+@ -]{1,1000}", path))
-    except UsageError:
-        return False
-
-
-_ALLOWED: dict[str, Callable[[Any], bool]] = {
-    "model": lambda name: bool(_MODEL.fullmatch(name)),
-    "workdir": _is_workdir,
-    **dict.fromkeys(("read_only", "confirm", "one_call_per_reply", "interactive"), _always),
-    **dict.fromkeys(("tool_format", "temperature", "top_p", "reasoning_effort"), _always),
-    **dict.fromkeys(("max_cost", "max_tokens", "max_tool_calls", "max_time"), _always),
-    **dict.fromkeys(("condenser", "condense_after", "keep_first"), _always),
-    **dict.fromkeys(("instructions", "prompt_style", "context_window"), _always),
+# Whatever their value, these only shape the conversation, or allow less than the default does.
+_HARMLESS = (
+    *("wire", "stream", "tool_format", "temperature", "top_p", "reasoning_effort"),
+    *("context_window", "condenser", "condense_after", "keep_first", "min_output"),
+    *("max_cost", "max_tokens", "max_tool_calls", "max_time", "read_only", "confirm"),
+    *("interactive", "one_call_per_reply", "instructions", "prompt_style", "skills"),
+    *("snapshots", "snapshot_ignore"),
+)
+_CHECKED: dict[str, Callable[[Any], object]] = {
+    "model": _MODEL.fullmatch,
+    "workdir": _WORKDIR.fullmatch,
+    "tools": _TOOLS.issuperset,
 }
 
 
-def admitted(theirs: Settings, *, steps: int) -> Settings:
-    """What is safe to keep of `theirs`, for a run of so many steps."""
-    ours = Settings()
-    for name, value in flatten(theirs).items():
-        if value is not None and name in _ALLOWED and _ALLOWED[name](value):
-            group = OPTIONS[name].group
-            ours = replace(ours, **{group: replace(getattr(ours, group), **{name: value})})
-    return replace(ours, limits=replace(ours.limits, max_steps=steps + ours.limits.max_steps))
+def harmless(theirs: Settings) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in flatten(theirs).items()
+        if name in _HARMLESS or (name in _CHECKED and value is not None and _CHECKED[name](value))
+    }
+
+
+def admitted(theirs: Settings, workspace: Path, steps: int) -> Settings:
+    """The settings here of a run that has taken so many `steps` elsewhere."""
+    max_steps = steps + Settings().limits.max_steps
+    return settings_of(harmless(theirs) | {"workspace": str(workspace), "max_steps": max_steps})
+
+
+def withheld(theirs: Settings) -> list[str]:
+    """The names of those that were set, and that the run here does without."""
+    kept, plain = {*harmless(theirs), "workspace", "max_steps", "copy"}, flatten(Settings())
+    return [n for n, value in flatten(theirs).items() if n not in kept and value != plain[n]]
+
+
+def settings_of(values: Mapping[str, Any]) -> Settings:
+    """The defaults, but for these values, which are taken as they are."""
+    settings = Settings()
+    for name, value in values.items():
+        group = OPTIONS[name].group
+        settings = replace(settings, **{group: replace(getattr(settings, group), **{name: value})})
+    return settings

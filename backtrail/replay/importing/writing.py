@@ -24,7 +24,7 @@ from backtrail.events.kinds import (
 from backtrail.events.log import EventLog
 from backtrail.events.settings import Settings
 from backtrail.events.traits import Traits
-from backtrail.events.values import Call, Image, Tokens
+from backtrail.events.values import NOT_RUN, Call, Image, Tokens
 from backtrail.prompts.library import built_in
 from backtrail.replay.importing.documents import embedded
 from backtrail.replay.importing.story import Deed, Result, Step, Story, Usage, Words
@@ -44,7 +44,8 @@ _OURS = {tool.name: tool for tool in (BASH, EDITOR, GREP, GLOB, THINK, FINISH)}
 _COUNTERPARTS = _OURS | {"bash": BASH, "terminal": BASH, "file_editor": EDITOR}
 
 
-def write_story(story: Story, run_dir: Path, masker: Masker) -> None:
+def write_story(story: Story, run_dir: Path, workspace: Path, masker: Masker) -> None:
+    """`workspace` is where the run's files will be, once a replay has made them."""
     steps = story.steps
     model = story.model or next((step.model for step in steps if step.model), "")
     with EventLog(run_dir) as log:
@@ -52,7 +53,7 @@ def write_story(story: Story, run_dir: Path, masker: Masker) -> None:
         writer = _Writer(log, next(filter(None, _times(story)), ""))
         writer.write(Started(version=__version__, imported_from=story.source))
         named = {"llm": {"model": model or None}, "runtime": {"workdir": story.workdir}}
-        settings = admitted(msgspec.convert(named, Settings), steps=len(steps))
+        settings = admitted(msgspec.convert(named, Settings), workspace, len(steps))
         writer.write(Configured(settings=settings, traits=Traits(model=model)))
         for entry in story.entries:
             match entry:
@@ -109,6 +110,7 @@ class _Writer:
         for index, deed in enumerate(step.deeds):
             action = replace(_action(deed), cause=reply, index=index, time=deed.time)
             result = deed.result or _missing(action)
+            action = replace(action, acts=action.acts and result.status not in NOT_RUN)
             self.write(
                 Observation(
                     cause=self.write(action),
@@ -125,10 +127,11 @@ class _Writer:
 
 def _action(deed: Deed) -> Action:
     """Under our name for the tool and with our arguments, if it has a counterpart."""
-    written = embedded(deed.arguments) if isinstance(deed.arguments, str) else deed.arguments
+    name, given = deed.counterpart or (deed.tool, deed.arguments)
+    written = embedded(given) if isinstance(given, str) else given
     if not isinstance(written, dict):
         written = {"arguments": deed.arguments} if deed.arguments else {}
-    if tool := _COUNTERPARTS.get(deed.tool):
+    if tool := _COUNTERPARTS.get(name):
         known = {*properties_of(tool.parameters), RISK_FIELD}
         shared = {k: v for k, v in written.items() if k in known and v is not None}
         checked = check_call(Call(name=tool.name, arguments=_as_text(shared)), _OURS)
@@ -136,8 +139,8 @@ def _action(deed: Deed) -> Action:
         return Action(
             cause=-1, tool=tool.name, arguments=arguments, risk=checked.risk, acts=tool.acts
         )
-    acts = deed.tool != "task_tracker"
-    return Action(cause=-1, tool=valid_name(deed.tool), arguments=written, acts=acts)
+    acts = deed.acts and name != "task_tracker"
+    return Action(cause=-1, tool=valid_name(name), arguments=written, acts=acts)
 
 
 def _missing(action: Action) -> Result:
