@@ -1,6 +1,5 @@
 """A wire whose imports go on in the background, so that the sandbox can start meanwhile."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -8,7 +7,7 @@ from collections.abc import Callable
 from backtrail.events.errors import SetupError
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
-from backtrail.llm.loading import in_thread, load
+from backtrail.llm.loading import in_background, in_thread, load
 from backtrail.llm.wire import Request, Response, Wire
 
 _lock = threading.Lock()
@@ -40,11 +39,7 @@ class LateWire:
 
 @functools.cache
 def _start_importing(wire: str) -> None:
-    def attempt() -> None:
-        with contextlib.suppress(Exception):  # `ready` tries again, and reports.
-            _imported(wire)
-
-    threading.Thread(target=attempt, name=f"import {wire}", daemon=True).start()
+    in_background(_imported, wire)  # If it fails, `ready` tries again, and reports.
 
 
 def _imported(wire: str) -> Callable[[ModelSettings, Traits, str | None], Wire]:

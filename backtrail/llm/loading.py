@@ -1,13 +1,14 @@
 """Imports LiteLLM: quickly, quietly, and without letting it fetch or load anything."""
 
+import asyncio
 import functools
 import gc
 import logging
 import os
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, TypeVar
-
-import anyio
 
 T = TypeVar("T")
 
@@ -23,11 +24,23 @@ _ENVIRONMENT = {
 }
 
 
+def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """In a daemon thread. With one of anyio's, an interrupted process would wait for the import."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name=function.__name__, daemon=True).start()
+    return future
+
+
 async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
-    # A limiter of its own: runs that wait for an import must not use up the shared threads.
-    return await anyio.to_thread.run_sync(
-        function, *arguments, abandon_on_cancel=True, limiter=anyio.CapacityLimiter(1)
-    )
+    return await asyncio.wrap_future(in_background(function, *arguments))
 
 
 @functools.cache

@@ -46,6 +46,18 @@ print(json.dumps([reached, "FROM_DOTENV" in os.environ, "litellm" in sys.modules
 """
 
 
+def test_a_process_does_not_wait_for_an_import_that_it_gave_up():
+    program = """
+import threading, anyio
+from backtrail.llm.loading import in_thread
+async def main():
+    with anyio.move_on_after(0.01):
+        await in_thread(threading.Event().wait)
+anyio.run(main)
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=120)
+
+
 @pytest.mark.parametrize("wire", ["litellm", "direct"])
 def test_nothing_is_fetched_loaded_or_printed(endpoint, tmp_path, wire):
     (tmp_path / ".env").write_text("FROM_DOTENV=1\n")
