@@ -22,7 +22,7 @@ class Page(msgspec.Struct):
 
 
 class _Excerpt(NamedTuple):
-    """Lines from number `start` on. `replies` has the number of each reply, from the log's first."""
+    """Lines from number `start` on. `replies` has the line of each reply, earlier ones too."""
 
     data: bytes
     start: int
