@@ -29,6 +29,7 @@ _RULES = [
         (r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b", "<uuid>"),
         (r"\b(tmp\.?)(?:[A-Za-z0-9]{10}|[a-z0-9_]{8})\b", r"\1<name>"),
         (r"\bpytest-of-[^/\s]+/pytest-\d+", "pytest-<name>"),
+        (r"<duration> \(<time>\)", "<duration>"),  # pytest repeats one of a minute or more.
         (r"={4,}", "===="),  # Test runners pad their rules to fit the timing between them.
     )
 ]

@@ -32,17 +32,16 @@ def run(flask):
 
 def test_replay_agrees_at_all_20_steps(backtrail, run):
     done = backtrail("replay", run, "--all")
-    assert (done.status, done.out) == (
-        0,
-        "The replay agrees at all 20 steps (20 actions run again).\n",
-    )
+    assert done.out == "The replay agrees at all 20 steps (20 actions run again).\n", done.out
+    assert done.status == 0
 
 
 def test_replay_on_a_changed_source_names_the_first_step_that_differs(backtrail, run, workspace):
     path = recorded.flask_source(workspace) / BLUEPRINTS
     path.write_text(path.read_text().replace("may not contain a dot", "must have no dot"))
     done = backtrail("replay", run, "--workspace", workspace)
-    assert done.status == 1 and "first differs at step 2 " in done.out
+    # Step 2 prints the whole file, but the changed line falls in the middle, which is cut.
+    assert done.status == 1 and "first differs at step 4 " in done.out
     assert "+            raise ValueError(\"'name' must have no dot" in done.out
     assert FIX not in path.read_text()
 

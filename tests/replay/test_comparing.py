@@ -10,6 +10,7 @@ LS = "total {}\ndrwxr-xr-x {} me me {} {} .\n-rw-r--r-- 1 me me {} {} f"
     ("command", "first", "second"),
     [
         ("pytest", "== 3 passed in 0.12s ==", "== 3 passed in 11.02s =="),
+        ("pytest", "3 passed in 12.70s", "3 passed in 65.02s (0:01:05)"),
         ("python x.py", "<A object at 0x7f3a2b1c9d90>", "<A object at 0x7f0000aa11b0>"),
         ("sh release.sh", "[main 1a2b3c4] Release", "[main 9f8e7d6] Release"),
         ("git log --oneline", "1a2b3c4 One", "9f8e7d6 One"),
