@@ -11,6 +11,7 @@ import anyio
 from backtrail import __version__
 from backtrail.agent.blueprint import Blueprint
 from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.telemetry import Telemetry
 from backtrail.agent.wiring import Wiring
 from backtrail.controller.run import Parts, Run
 from backtrail.controller.tasks import task_group
@@ -28,18 +29,26 @@ async def open_conversation(
     settle: Callable[[Settings], Settings],
     subscribers: Iterable[Subscriber] = (),
     delegated_by: str | None = None,
+    telemetry: Telemetry | None = None,
 ) -> AsyncIterator[AsyncConversation]:
     """`settle` turns the recorded settings (for a new run, the defaults) into those to use."""
     async with AsyncExitStack() as stack:
         stream = Stream()
+        after_stream = await stack.enter_async_context(AsyncExitStack())
         stack.push_async_callback(_shielded, anyio.to_thread.run_sync, stream.close)
         run = Run(stack.enter_context(EventLog(run_dir)), stream)
         for subscriber in subscribers:
             stream.subscribe(subscriber)
         is_new = not run.log.events
         try:
-            opener = functools.partial(_open_delegate, run_dir.name)
-            wiring = Wiring(run, agent, settle(run.state.settings), opener)
+            settings = settle(run.state.settings)
+            if telemetry := telemetry or _telemetry(settings, run_dir):
+                stream.subscribe(telemetry)
+                after_stream.push_async_callback(
+                    _shielded, anyio.to_thread.run_sync, telemetry.close
+                )
+            opener = functools.partial(_open_delegate, run, telemetry)
+            wiring = Wiring(run, agent, settings, opener)
             stack.push_async_callback(_shielded, wiring.models.aclose)
             run.parts = Parts(wiring.check())  # enough to log a stop, until it is assembled
             await wiring.settle_paths()
@@ -58,10 +67,22 @@ async def open_conversation(
             raise
 
 
+def _telemetry(settings: Settings, run_dir: Path) -> Telemetry | None:
+    if not settings.agent.otel:
+        return None
+    return Telemetry(content=settings.agent.otel_content, run_id=run_dir.name)
+
+
 def _open_delegate(
-    parent: str, agent: Blueprint, run_dir: Path, settings: Settings
+    parent: Run, telemetry: Telemetry | None, agent: Blueprint, run_dir: Path, settings: Settings
 ) -> AbstractAsyncContextManager[AsyncConversation]:
-    return open_conversation(agent, run_dir, lambda _: settings, delegated_by=parent)
+    return open_conversation(
+        agent,
+        run_dir,
+        lambda _: settings,
+        delegated_by=parent.log.run_dir.name,
+        telemetry=telemetry and telemetry.for_delegate(run_dir.name, parent.stream.flush),
+    )
 
 
 async def _shielded(function: Callable[..., Awaitable[object]], *arguments: object) -> None:

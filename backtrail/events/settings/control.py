@@ -59,6 +59,8 @@ class AgentSettings(Group, frozen=True, kw_only=True):
     copy: Annotated[bool, about("Work on a private copy of the workspace.")] = False
     confirm: Annotated[bool, about("Wait for approval of actions of high or unknown risk.")] = False
     one_call_per_reply: Annotated[bool, about("Run only the first call of a reply.")] = False
+    otel: Annotated[bool, about("Send OpenTelemetry spans, as OTEL_* variables say.")] = False
+    otel_content: Annotated[bool, about("Put messages, commands and output in them too.")] = False
     parallel_calls: Annotated[
         bool | Count, about("Run a reply's calls at once: all, or this many.", flag=False)
     ] = False

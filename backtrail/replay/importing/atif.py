@@ -167,7 +167,7 @@ def _add(story: Story, step: _Step, raw: dict[str, Any], agent: _Agent) -> None:
         tools = tuple(map(chat.schema_of, agent.tool_definitions or ()))
         story.entries.append(Briefing(system=text, tools=tools, time=time))
     elif ours.kind:
-        story.keep(ours.kind, ours.data, time)
+        story.keep(ours.topic, ours.data, time)
     else:
         rest = {"message": text, **rest}
     story.keep(f"{step.source} step", rest, time)
@@ -238,8 +238,9 @@ def _deed(call: _Call) -> Deed:
 def _answer(deed: Deed, result: _Result) -> None:
     ours = result.ours
     deed.acts = deed.acts if ours.acts is None else ours.acts
+    output = chat.text_of(result.content)
     deed.result = Result(
-        output=chat.text_of(result.content),
+        output=output.removesuffix(ours.note),
         status=ours.result or "ok",
         note=ours.note,
         exit_code=ours.exit_code,

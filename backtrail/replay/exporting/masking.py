@@ -1,0 +1,146 @@
+"""Copies a run without its credentials. Its log was masked as it grew; its files were not."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import msgspec
+from msgspec.structs import replace
+
+from backtrail.agent.config import flatten
+from backtrail.events.blobs import Blobs
+from backtrail.events.cleaning import Masker
+from backtrail.events.kinds import Configured, Event, Snapshot
+from backtrail.events.reader import LOG_NAME, LogReader
+from backtrail.events.settings import Settings
+from backtrail.replay.importing.bundle import named_payloads, sealed
+from backtrail.replay.importing.trust import harmless, settings_of
+from backtrail.replay.stage import masker_for
+from backtrail.runtime.snapshots import trees
+from backtrail.runtime.snapshots.pack import PackWriter
+from backtrail.runtime.snapshots.store import Store
+from backtrail.runtime.snapshots.trees import LEFT_OUT, PIECE, Entry, printable
+
+# A shorter secret is masked in a run's output, but in a file it is more likely a coincidence.
+_SHORTEST = 8
+
+# These tell the reader how the run was set up. Others, such as model_params, may hold a key.
+_DESCRIPTIVE = (
+    *("model", "price", "max_output", "max_steps", "tools", "api_key_env"),
+    *("sandbox", "image", "platform", "workspace", "workdir", "network", "publish"),
+    *("secret", "mount", "user", "memory", "cpus", "max_processes"),
+)
+_SENSITIVE = re.compile("(?i)key|token|secret|pass|auth|credential|cookie|://[^/]*@")
+
+
+def masked_copy(run_dir: Path, to: Path, *, files: bool) -> list[str]:
+    """Copy the sound part of the log, its payloads and, if asked, its snapshots.
+
+    Returns what the user should know about the copy.
+    """
+    reader = LogReader(run_dir)
+    events = reader.read()
+    if reader.damage and not events:
+        raise reader.damage
+    masker, remarks = _masker(events), list[str]()
+    if reader.damage:
+        remarks.append(f"{reader.damage} Only the lines before it are exported.")
+    to.mkdir(mode=0o700, parents=True)
+    for name in named_payloads(run_dir, reader.lines):
+        data = Blobs(run_dir).get(name)
+        if _hidden(data, masker) == data:
+            Blobs(to).put(data)
+        else:
+            remarks.append(f"Payload {name[:12]} holds a key, and is left out.")
+    wanted = [event.tree for event in events if isinstance(event, Snapshot)] if files else []
+    renamed = _copy_snapshots(Store(run_dir), wanted, to, masker, remarks) if wanted else {}
+
+    rows = []
+    for event, line in zip(events, reader.lines, strict=True):
+        fields = msgspec.json.decode(line.removeprefix(b"\xef\xbb\xbf"))
+        del fields["sum"]
+        if isinstance(event, Configured):
+            fields["settings"] = msgspec.to_builtins(_shareable(event.settings))
+        elif isinstance(event, Snapshot):
+            fields["tree"] = renamed.get(event.tree, event.tree)
+        rows.append(masked := _masked(fields, masker) if masker.secrets else fields)
+        if masked != fields and not isinstance(event, Configured):
+            remarks.append("A key was masked in the log, so later requests will not verify.")
+    (to / LOG_NAME).write_bytes(sealed(rows))
+    return list(dict.fromkeys(remarks))
+
+
+def _masker(events: Iterable[Event]) -> Masker:
+    every = [Settings(), *(event.settings for event in events if isinstance(event, Configured))]
+    secrets = (item for settings in every for item in masker_for(settings).secrets.items())
+    return Masker({name: value for name, value in secrets if len(value) >= _SHORTEST})
+
+
+def _shareable(settings: Settings) -> Settings:
+    values = flatten(settings)
+    kept = harmless(settings) | {name: values[name] for name in _DESCRIPTIVE}
+    kept["env"] = {
+        name: f"<secret:{name}>" if _SENSITIVE.search(f"{name}={value}") else value
+        for name, value in settings.runtime.env.items()
+    }
+    if settings.llm.base_url:
+        address = urlsplit(settings.llm.base_url)
+        kept["base_url"] = f"{address.scheme}://{address.netloc.rpartition('@')[2]}"
+    return settings_of(kept)
+
+
+def _masked(value: Any, masker: Masker) -> Any:
+    match value:
+        case str():
+            return masker(value)
+        case list() | tuple():
+            return [_masked(item, masker) for item in value]
+        case dict():
+            return {_masked(k, masker): _masked(v, masker) for k, v in value.items()}
+    return value
+
+
+def _hidden(data: bytes, masker: Masker) -> bytes:
+    for name, value in sorted(masker.secrets.items(), key=lambda item: -len(item[1])):
+        label = f"<secret:{name}>"
+        data = data.replace(os.fsencode(value), os.fsencode(label))
+        for encoding in ("utf-16-le", "utf-16-be"):
+            data = data.replace(value.encode(encoding, "replace"), label.encode(encoding))
+    return data
+
+
+def _copy_snapshots(
+    store: Store, wanted: list[str], to: Path, masker: Masker, remarks: list[str]
+) -> dict[str, str]:
+    """Returns each snapshot's new id, which differs if one of its files held a key."""
+    pack = PackWriter(to)
+    copied: dict[Entry, Entry] = {}
+
+    def copy(entry: Entry, path: bytes) -> Entry:
+        if entry.kind in LEFT_OUT:
+            return entry
+        if entry not in copied and entry.kind == "dir":
+            inner = (copy(e, os.path.join(path, e.name)) for e in store.listing(entry).values())
+            copied[entry] = replace(entry, id=pack.put(trees.encode(inner)))
+        elif entry not in copied:
+            data = _hidden(store.content(entry), masker)
+            ids = [pack.put(piece) for piece in _pieces(data)]
+            name = ids[0] if len(ids) == 1 else pack.put(b"".join(ids))
+            copied[entry] = replace(entry, id=name, size=len(data))
+            if name != entry.id:
+                remarks.append(f"A key was masked in the file {printable(path)}.")
+        return copied[entry]
+
+    try:
+        renamed = {tree: copy(store.root(tree), b"").id.hex() for tree in dict.fromkeys(wanted)}
+        pack.commit()
+    finally:
+        pack.close()
+    return renamed
+
+
+def _pieces(data: bytes) -> Iterator[bytes]:
+    return (data[at : at + PIECE] for at in range(0, len(data) or 1, PIECE))

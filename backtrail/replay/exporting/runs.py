@@ -1,0 +1,68 @@
+"""Gathers what is exported, and writes the result whole or not at all."""
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from backtrail.events.errors import UsageError
+from backtrail.events.files import sync
+from backtrail.events.kinds import Delegated
+from backtrail.events.reader import LOG_NAME, read_events
+from backtrail.replay.exporting.masking import masked_copy
+from backtrail.replay.scratch import scratch
+
+_ID = re.compile(r"[0-9A-Za-z][0-9A-Za-z_-]{0,63}")
+
+
+class Copies(NamedTuple):
+    """Masked copies of a run and then of its delegates, side by side, each under its own id."""
+
+    runs: list[Path]
+    remarks: list[str]
+
+
+@contextlib.contextmanager
+def masked_copies(run_dir: Path, *, files: bool, delegates: bool) -> Iterator[Copies]:
+    with scratch() as directory:
+        name = run_dir.name if _ID.fullmatch(run_dir.name) else "run"
+        copies, sources = Copies([], []), [(name, run_dir)]
+        for name, source in sources:
+            copies.runs.append(copy := directory / name)
+            copies.remarks.extend(masked_copy(source, copy, files=files))
+            links = (e for e in read_events(copy) if isinstance(e, Delegated)) if delegates else ()
+            for run in dict.fromkeys(link.run for link in links):
+                if not (_ID.fullmatch(run) and (run_dir.with_name(run) / LOG_NAME).is_file()):
+                    copies.remarks.append(f"The delegate's run {run[:64]} is no longer there.")
+                elif run not in dict(sources):
+                    sources.append((run, run_dir.with_name(run)))
+        yield copies
+
+
+def deliver(content: BinaryIO, path: Path) -> None:
+    """A device or a pipe is written to. Anything else is replaced, once all has been written."""
+    partial = path
+    try:
+        if path.exists() and not path.is_file():
+            with path.open("wb") as file:
+                shutil.copyfileobj(content, file)
+            return
+        target = Path(os.path.realpath(path))
+        if (target.parent / LOG_NAME).exists() and target.name in (LOG_NAME, "snapshots.pack"):
+            raise UsageError(f"{path} is part of a run. Name another file.")
+        partial = target.with_name(f".partial-{secrets.token_hex(6)}")
+        with partial.open("xb") as file:
+            shutil.copyfileobj(content, file)
+            file.flush()
+            sync(file.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        raise UsageError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        if partial != path:
+            with contextlib.suppress(OSError):
+                partial.unlink()
