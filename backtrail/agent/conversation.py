@@ -19,6 +19,8 @@ from backtrail.controller.decide import decide
 from backtrail.controller.guardrail import Guardrail, screen
 from backtrail.controller.loop import advance, halt
 from backtrail.controller.moves import Ask, Perform, Stop
+from backtrail.controller.state import State
+from backtrail.events.cleaning import Masker
 from backtrail.events.errors import UsageError
 from backtrail.events.kinds import (
     Action,
@@ -31,6 +33,7 @@ from backtrail.events.kinds import (
     Stopped,
     UserMessage,
 )
+from backtrail.events.settings import Settings
 from backtrail.events.values import Call
 from backtrail.runtime.executor import Runtime
 from backtrail.tools.calls import Checked, check_call
@@ -182,8 +185,8 @@ class AsyncConversation:
 
     def cancel(self) -> None:
         """Stop now: an action in hand is interrupted. Safe from any thread."""
-        if working := self._working:
-            self._loop.call_soon_threadsafe(working.cancel)
+        if self._working:
+            self._loop.call_soon_threadsafe(self._cancel_work)
 
     async def configure(self, /, **settings: Any) -> None:
         """Change settings from here on: the model, say, or a limit. The change is logged."""
@@ -202,10 +205,24 @@ class AsyncConversation:
         """Record the workspace as it is now, with whatever the user has changed by hand."""
         with self._exclusively():
             await self.start()
+            stop = self._last_stop()
             self._reopen()
-            await self._halt(_PAUSED)
+            await self._halt(stop)
 
     # The rest is for Backtrail's own modules.
+
+    @property
+    def state(self) -> State:
+        return self._run.state
+
+    @property
+    def settings(self) -> Settings:
+        """Those in force. The state has them only once the run has started."""
+        return self._wiring.settings
+
+    @property
+    def masker(self) -> Masker:
+        return self._run.log.masker
 
     async def runtime(self) -> Runtime | None:
         await self.start()
@@ -230,7 +247,8 @@ class AsyncConversation:
     async def wind_down(self) -> None:
         """Leave a log that says it stopped, and let the sandbox go."""
         try:
-            if self._run.state.stopped is None and (self._started or self._is_new):
+            ended = any(isinstance(last, Stopped) for last in self._run.log.events[-1:])
+            if not ended and (self._started or self._is_new):
                 await self._halt(self._last_stop())
         finally:
             self._closing.set()
@@ -259,14 +277,19 @@ class AsyncConversation:
     async def _answer(self, *, approved: bool, message: str = "") -> Result:
         if not (request := self.awaiting_approval):
             raise UsageError("No action is waiting for approval.")
-        with self._exclusively():
+        with self._exclusively() as scope:
             await self.start()
             self._run.record(Approval(cause=request.id, approved=approved, message=message))
-        return await self.resume()
+        return await (self._halt(_PAUSED) if scope.cancel_called else self.resume())
 
     async def _halt(self, stop: Stop) -> Result:
         await halt(self._run, stop)
         return result_of(self._run)
+
+    def _cancel_work(self) -> None:
+        """Whatever is in hand by now: `send` may have logged its message, and moved on."""
+        if self._working:
+            self._working.cancel()
 
     def _reopen(self) -> None:
         if self._run.state.stopped:

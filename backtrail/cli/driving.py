@@ -31,6 +31,8 @@ EXIT_STATUS: dict[Status, int] = {
     "interrupted": 130,
 }
 
+APPROVAL_QUESTION = "Run it? y, n, or say what to do instead: "
+
 Opener = Callable[[list[Subscriber]], AbstractAsyncContextManager[AsyncConversation]]
 
 
@@ -98,7 +100,7 @@ def drive(
 
 async def _ask_in_place(conversation: AsyncConversation) -> Result | None:
     await conversation.catch_up()
-    print("Run it? y, n, or say what to do instead: ", end="", file=sys.stderr, flush=True)
+    print(APPROVAL_QUESTION, end="", file=sys.stderr, flush=True)
     await anyio.wait_readable(sys.stdin.fileno())
     if not (line := sys.stdin.readline()):
         return None
@@ -113,8 +115,13 @@ async def answer_approval(conversation: AsyncConversation, words: str) -> Result
     return await conversation.reject("" if word in ("n", "no") else words)
 
 
-def until_signalled(work: Callable[[], Awaitable[T]]) -> T | None:
-    """Run `work`. SIGINT, SIGTERM or SIGHUP cancels it, so that it cleans up, and gives None."""
+def until_signalled(
+    work: Callable[[], Awaitable[T]], on_interrupt: Callable[[], bool] = lambda: False
+) -> T | None:
+    """Run `work`. SIGINT, SIGTERM or SIGHUP cancels it, so that it cleans up, and gives None.
+
+    `on_interrupt` is offered each SIGINT first, and says whether it has dealt with it.
+    """
     results: list[T] = []
     errors: list[Exception] = []
 
@@ -123,8 +130,9 @@ def until_signalled(work: Callable[[], Awaitable[T]]) -> T | None:
         hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]
         with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, *hangup) as signals:
             task_status.started()
-            async for _ in signals:
-                scope.cancel()
+            async for number in signals:
+                if not (number == signal.SIGINT and on_interrupt()):
+                    scope.cancel()
 
     async def main() -> None:
         async with anyio.create_task_group() as group:

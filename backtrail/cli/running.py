@@ -20,12 +20,14 @@ from backtrail.cli.flags import (
     setting_flags,
 )
 from backtrail.cli.output import Terminal
+from backtrail.cli.safe import safe
 from backtrail.controller.state import fold
 from backtrail.events.errors import UsageError
 from backtrail.events.files import decode_text, read_text
 from backtrail.events.kinds import Stopped
 from backtrail.events.reader import read_events
 from backtrail.events.store import find_run
+from backtrail.replay.rewinding import finish_rewinding
 
 
 @click.command("run")
@@ -61,6 +63,11 @@ def run_command(
 @click.argument("run")
 @click.argument("message", required=False)
 @click.option("--approve/--reject", default=None, help="Answer an action that waits for approval.")
+@click.option(
+    "--chat/--no-chat",
+    default=None,
+    help="Go on as a conversation. On a terminal, a chat's run does so by default.",
+)
 @attach_flag
 @setting_flags(without=("copy",))
 @config_flag
@@ -70,6 +77,7 @@ def resume_command(
     run: str,
     message: str | None,
     approve: bool | None,
+    chat: bool | None,
     attach: tuple[Path, ...],
     config: Path | None,
     as_json: bool,
@@ -78,17 +86,22 @@ def resume_command(
 ) -> int:
     """Go on with RUN, with its recorded settings unless flags change them."""
     run_dir = find_run(run)
+    finish_rewinding(run_dir, lambda text: Terminal(stderr=True).print(safe(text)))
     earlier = read_events(run_dir)
     last = earlier[-1] if earlier else None
     message = message.strip() if message else None
-    waiting = fold(earlier).awaiting_approval
+    state = fold(earlier)
+    waiting = state.awaiting_approval
     if approve is not None and not waiting:
         raise UsageError("No action is waiting for approval in this run.")
     if message and approve:
         raise UsageError("Give --approve or a message: a message refuses the waiting action.")
     if attach and (waiting or not message):
         raise UsageError("--attach needs a message to go with, and no action waiting for approval.")
-    if not message and isinstance(last, Stopped) and last.status == "finished":
+    if chat is None:
+        on_terminal = sys.stdin.isatty() and sys.stdout.isatty()
+        chat = state.settings.agent.interactive and on_terminal and not (as_json or quiet)
+    if not (chat or message) and isinstance(last, Stopped) and last.status == "finished":
         Terminal(stderr=True).print(
             f'This run has finished. To ask for more: backtrail resume {run_dir.name} "MESSAGE"'
         )
@@ -101,6 +114,11 @@ def resume_command(
             return answer_approval(conversation, message)
         return conversation.send(message, attach=attach) if message else conversation.resume()
 
+    if chat:
+        from backtrail.cli.chatting import hold_chat  # `run` has no use for its imports.
+
+        first = begin if message or approve is not None else None
+        return hold_chat(run_dir, first, given(flags), config, as_json=as_json, quiet=quiet)
     agent = coding_agent(config=config, **given(flags))
     return drive(
         lambda subscribers: agent.areopen(run_dir, on_event=subscribers),

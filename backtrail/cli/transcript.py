@@ -10,6 +10,7 @@ from backtrail.events.spend import Spend, account
 from backtrail.events.stream import Delta, Progress, Update
 
 _STATUS_STYLES = {"finished": "green", "failed": "red", "stuck": "red"}
+_EDITS = {"str_replace": "edit", "insert": "edit", "undo_edit": "undo the last edit of"}
 
 
 class Transcript:
@@ -141,6 +142,20 @@ class Transcript:
 def outcome(stop: kinds.Stopped) -> str:
     totals = f"{stop.status.capitalize()} · {count(stop.steps, 'step')} · {money(stop.cost)}"
     return f"{totals}\n{stop.reason}" if stop.reason else totals
+
+
+def headline(tool: str, arguments: dict[str, object]) -> str:
+    """A call in a few words, though a command is given whole."""
+    match tool, arguments:
+        case "execute_bash", _:
+            return str(arguments.get("command") or "(wait)")
+        case "str_replace_editor", {"command": command, "path": path}:
+            return f"{_EDITS.get(str(command), command)} {path}"
+        case (("grep" | "glob"), {"pattern": pattern}):
+            where = arguments.get("path")
+            return f"{tool} {pattern}" + (f" in {where}" if where else "")
+    words = (str(value) for value in arguments.values() if isinstance(value, str | int))
+    return one_line(" ".join([tool, *words]), 120)
 
 
 def _remark(event: kinds.Event) -> str | None:

@@ -1,0 +1,149 @@
+"""The chat itself: read a line, act on it, and say how that ended."""
+
+import contextlib
+import sys
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import anyio
+
+from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.result import Result
+from backtrail.cli.chat import commands
+from backtrail.cli.chat.commands import Leave
+from backtrail.cli.chat.display import Display
+from backtrail.cli.chat.keyboard import Keyboard
+from backtrail.cli.chat.lines import Lines
+from backtrail.cli.chat.status import is_unfinished, status_line, way_on
+from backtrail.cli.driving import APPROVAL_QUESTION, EXIT_STATUS, answer_approval
+from backtrail.cli.talking import interactive_agent, talk
+from backtrail.events.errors import BacktrailError, LogWriteError
+from backtrail.events.kinds import ApprovalRequest
+from backtrail.events.reader import read_events
+
+Turn = Callable[[AsyncConversation], Awaitable[Result | Leave | None]]
+
+
+class Chat:
+    """One sitting, which a rewind takes from run to run. `run_dir` is the present one."""
+
+    def __init__(self, display: Display, source: Keyboard | Lines, config: Path | None) -> None:
+        self.run_dir: Path | None = None
+        self._display, self._source, self._config = display, source, config
+        self._stop: Callable[[], object] | None = None
+        self._status = 0
+        self._status_shown = ""
+        self._asked: ApprovalRequest | None = None
+
+    def interrupt(self) -> bool:
+        """Deal with a Ctrl-C that came as a signal. False if the chat is to end."""
+        if self._stop is None:
+            return self._source.interrupt()
+        self._stop()
+        return True
+
+    async def hold(
+        self, run_dir: Path | None, settings: Mapping[str, Any], first: Turn | None
+    ) -> int:
+        """Returns the exit status: 0 for a person, and for a program that of its last turn."""
+        recap = True
+        while True:
+            agent = interactive_agent(settings, self._config, run_dir)
+            self._display.take_up(read_events(run_dir) if run_dir else (), recap=recap)
+            async with talk(agent, run_dir, [self._display]) as conversation:
+                if not await self._start(conversation):
+                    return EXIT_STATUS["interrupted"]
+                leave = await self._converse(conversation, first)
+                await conversation.catch_up(patience=3600)  # A slow pipe must get every line.
+            if leave.onward is None:
+                return 0 if sys.stdin.isatty() else self._status
+            # The log has the flags by now, and whatever /model and /set made of them.
+            run_dir, settings, first, recap = conversation.run_dir, {}, None, False
+            with self._surviving_errors():
+                self.run_dir = run_dir = leave.onward()
+
+    async def _start(self, conversation: AsyncConversation) -> bool:
+        """Start the sandbox before the first message, so that trouble shows at once."""
+        self._source.keep_secret(conversation.masker.secrets.values())
+        with anyio.CancelScope() as scope, self._busy(scope.cancel, lambda: "starting"):
+            await conversation.start()
+            await conversation.catch_up()
+        if scope.cancel_called:
+            return False
+        self.run_dir = conversation.run_dir
+        workspace = conversation.state.settings.runtime.workspace
+        self._display.say(f"Run {conversation.run_id}, in {workspace or '.'} · /help", "dim")
+        return True
+
+    async def _converse(self, conversation: AsyncConversation, first: Turn | None) -> Leave:
+        if first:
+            await self._take(conversation, first)
+        elif is_unfinished(conversation.state) and not conversation.awaiting_approval:
+            self._display.say(f"The agent was still at work. {way_on('')}", "dim")
+        while (line := await self._read(conversation)) is not None:
+            if line and (leave := await self._take(conversation, self._turn_for(line))):
+                return leave
+        return Leave()
+
+    async def _read(self, conversation: AsyncConversation) -> str | None:
+        request = conversation.awaiting_approval
+        if request and request is not self._asked:
+            self._display.show_request(request)
+        self._asked = request
+        if request:
+            self._status = EXIT_STATUS["waiting"]
+        elif (status := status_line(conversation.state)) != self._status_shown:
+            self._display.show_status(status)
+            self._status_shown = status
+        line = await self._source.read(APPROVAL_QUESTION if request else None)
+        return line if line is None else line.strip()
+
+    def _turn_for(self, line: str) -> Turn:
+        def turn(conversation: AsyncConversation) -> Awaitable[Result | Leave | None]:
+            if found := commands.parse(line):
+                return found[0].run(conversation, self._display, found[1])
+            if conversation.awaiting_approval:
+                return answer_approval(conversation, line)
+            return conversation.send(line)
+
+        return turn
+
+    async def _take(self, conversation: AsyncConversation, turn: Turn) -> Leave | None:
+        outcome = None
+        busy = self._busy(conversation.cancel, lambda: status_line(conversation.state))
+        with self._surviving_errors(), busy:
+            try:
+                outcome = await turn(conversation)
+            finally:
+                await conversation.catch_up(patience=3600)
+        if isinstance(outcome, Result):
+            self._report(outcome)
+        return outcome if isinstance(outcome, Leave) else None
+
+    def _report(self, result: Result) -> None:
+        answered = result.status in ("finished", "waiting")
+        self._status = 0 if answered else EXIT_STATUS[result.status]
+        self._status_shown = ""
+        if not answered:
+            why = "Stopped." if result.status == "interrupted" else result.reason
+            self._display.say(f"\n{why}", "red" if result.status == "failed" else "yellow")
+            self._display.say(way_on(result.reason), "dim")
+
+    @contextlib.contextmanager
+    def _busy(self, stop: Callable[[], object], status: Callable[[], str]) -> Iterator[None]:
+        self._stop = stop
+        try:
+            with self._source.listening(stop), self._display.working(status):
+                yield
+        finally:
+            self._stop = None
+
+    @contextlib.contextmanager
+    def _surviving_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except LogWriteError:
+            raise
+        except (BacktrailError, OSError) as error:
+            self._display.say(str(error), "red")

@@ -1,0 +1,79 @@
+"""A model's Markdown as lines for the terminal, in which nothing is hidden and nothing acts."""
+
+from collections.abc import Iterable
+
+from markdown_it import MarkdownIt
+from markdown_it.token import Token
+from rich import markdown
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.syntax import Syntax
+from rich.table import Table
+from rich.text import Text
+
+from backtrail.cli.safe import safe
+
+# Rich drops what it takes for HTML, such as the <T> of List<T>, and the targets of references.
+_PARSER = MarkdownIt("commonmark", {"html": False}).enable(["strikethrough", "table"])
+_PARSER.disable(["reference", "image"])
+
+_NARROWEST = 24  # Below this, indents and table borders leave no room for the words.
+
+
+class _Code(markdown.CodeBlock):
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        """With no margin or background, so that it can be copied."""
+        yield Syntax(str(self.text).rstrip(), self.lexer_name, theme=self.theme, word_wrap=True)
+
+
+class _Heading(markdown.Heading):
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        yield self.text
+
+
+class _Table(markdown.TableElement):
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        for table in super().__rich_console__(console, options):
+            if isinstance(table, Table):
+                for column in table.columns:
+                    column.overflow = "fold"
+            yield table
+
+
+class _Markdown(markdown.Markdown):
+    elements = markdown.Markdown.elements | {
+        "fence": _Code,
+        "code_block": _Code,
+        "heading_open": _Heading,
+        "table_open": _Table,
+    }
+
+
+def render(console: Console, source: str) -> list[Text]:
+    if console.width < _NARROWEST:
+        return list(Text(safe(source.strip("\n"))).wrap(console, console.width))
+    document = _Markdown("", code_theme="ansi_dark", hyperlinks=False)
+    document.parsed = _PARSER.parse(safe(source))
+    _disarm(document.parsed)
+    lines = []
+    for segments in console.render_lines(document, pad=False):
+        lines.append(Text.assemble(*((part.text, part.style or "") for part in segments)))
+        lines[-1].rstrip()
+    written = [index for index, line in enumerate(lines) if line]
+    return lines[written[0] : written[-1] + 1] if written else []
+
+
+def split_settled(source: str) -> tuple[str, str]:
+    """The blocks at the start that no further text can change, and the rest."""
+    lines = source.split("\n")
+    tokens = _PARSER.parse(safe("\n".join(lines[:-1])))
+    last = max((token.map[0] for token in tokens if token.level == 0 and token.map), default=0)
+    return "\n".join(lines[:last]), "\n".join(lines[last:])
+
+
+def _disarm(tokens: Iterable[Token]) -> None:
+    """Parsing decodes entities such as &#x202e; and escapes in links, which makes new controls."""
+    for token in tokens:
+        token.content = safe(token.content)
+        if token.type == "softbreak":
+            token.type = "hardbreak"  # A model that ends a line means it.
+        _disarm(token.children or ())

@@ -1,0 +1,48 @@
+"""Where a chat stands, in words."""
+
+import math
+import re
+
+from backtrail.cli.output import money
+from backtrail.cli.talking import context_used
+from backtrail.controller.decide import decide
+from backtrail.controller.moves import Review, Stop
+from backtrail.controller.state import State
+from backtrail.controller.window import window
+from backtrail.events.kinds import Notice
+from backtrail.prompts.history import Turn
+
+
+def status_line(state: State) -> str:
+    """The most telling part comes first, since a narrow terminal cuts off the end."""
+    return f"step {state.steps} · {money(state.spend.cost)} · {context(state)} · {model(state)}"
+
+
+def model(state: State) -> str:
+    return state.traits.model or state.settings.llm.model or ""
+
+
+def context(state: State) -> str:
+    used, size = context_used(state), window(state)
+    return f"context {used:,} tokens" if math.isinf(size) else f"context {used / size:.0%}"
+
+
+def is_unfinished(state: State) -> bool:
+    """Whether the agent has work to go on with, if it is told nothing new."""
+    if state.turn:
+        return True
+    if isinstance(state.latest, Notice):  # A fork's own words to the model ask for no reply.
+        said = next(
+            (item for item in reversed(state.history) if not isinstance(item, Notice)), None
+        )
+        if isinstance(said, Turn) and not said.actions:
+            return False
+    move = decide(state)
+    return not (isinstance(move, Review) or (isinstance(move, Stop) and move.status == "waiting"))
+
+
+def way_on(reason: str) -> str:
+    """A stop's reason names a flag to change, which in a chat is done with /set."""
+    flag = re.search(r"[Rr]aise --([a-z-]+)", reason)
+    first = f"/set {flag[1]} VALUE, and then " if flag else ""
+    return f"To go on: {first}/continue, or a new message."

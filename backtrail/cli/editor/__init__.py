@@ -1,0 +1,1 @@
+"""The Agent Client Protocol server. Only this package imports the `acp` extra."""

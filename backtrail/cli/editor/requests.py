@@ -1,0 +1,86 @@
+"""What an editor sends, in Backtrail's terms: prompts and MCP servers."""
+
+import base64
+import binascii
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from acp import schema
+
+from backtrail.cli.editor.places import in_sandbox
+from backtrail.events.errors import UsageError
+from backtrail.events.files import decode_text
+from backtrail.events.images import media_type
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.prompts.library import built_in
+from backtrail.tools.outcome import note
+
+
+class Message(NamedTuple):
+    text: str
+    images: list[bytes]
+
+
+def read_prompt(blocks: Iterable[object], runtime: SandboxSettings) -> Message:
+    """Mentions stay where they are in the sentence, and the files' contents follow it."""
+    words, attached, images = "", [], []
+    for block in blocks:
+        match block:
+            case schema.TextContentBlock(text=text):
+                words = _joined(words, text)
+            case schema.ImageContentBlock(data=data):
+                images.append(_decoded(data))
+            case schema.ResourceContentBlock(uri=uri):
+                words = _joined(words, in_sandbox(runtime, uri))
+            case schema.EmbeddedResourceContentBlock(resource=resource):
+                name = in_sandbox(runtime, resource.uri)
+                words = _joined(words, name)
+                if isinstance(resource, schema.TextResourceContents):
+                    attached.append(note("talking.resource", name=name, text=resource.text))
+                elif media_type(content := _decoded(resource.blob)):
+                    images.append(content)
+                elif (read := _as_text(content)) is not None:
+                    attached.append(note("talking.resource", name=name, text=read))
+                else:
+                    attached.append(note("talking.unreadable", name=name))
+            case _:
+                raise UsageError("A prompt can hold text, images and files, but no audio.")
+    if images and not words.strip():
+        attached.append(note("talking.only_images"))
+    return Message("\n\n".join([words, *map(built_in().say, attached)]).strip(), images)
+
+
+def read_servers(servers: Iterable[object]) -> dict[str, dict[str, Any]]:
+    """The editor's MCP servers, in the usual `mcpServers` form."""
+    table: dict[str, dict[str, Any]] = {}
+    for server in servers:
+        match server:
+            case schema.McpServerStdio():
+                env = {variable.name: variable.value for variable in server.env}
+                table[server.name] = {"command": server.command, "args": server.args, "env": env}
+            case schema.HttpMcpServer() | schema.SseMcpServer():
+                headers = {header.name: header.value for header in server.headers}
+                table[server.name] = {"type": server.type, "url": server.url, "headers": headers}
+            case _:
+                raise UsageError("MCP servers can be reached over stdio, HTTP or SSE only.")
+    return table
+
+
+def _joined(start: str, more: str) -> str:
+    touching = start[-1:].strip() and more[:1].strip()
+    return f"{start} {more}" if touching else start + more
+
+
+def _decoded(data: str) -> bytes:
+    try:
+        return base64.b64decode(data)
+    except (binascii.Error, ValueError):
+        raise UsageError("An attachment is not valid base64.") from None
+
+
+def _as_text(content: bytes) -> str | None:
+    try:
+        text = decode_text(content, "The attachment")
+    except UsageError:
+        return None
+    return None if "\0" in text else text

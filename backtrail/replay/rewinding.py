@@ -1,0 +1,209 @@
+"""Takes a workspace back in place, together with the conversation, and loses nothing on the way.
+
+The present files are saved first. Then a note in the run that is to go on says what is about to
+happen, and only then are files touched. Whoever next resumes that run finishes the work.
+"""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from backtrail import __version__
+from backtrail.agent.config import flatten
+from backtrail.controller.state import State, fold
+from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.events.files import sync_directory, write_durably
+from backtrail.events.kinds import (
+    Configured,
+    Event,
+    Notice,
+    Snapshot,
+    Started,
+    Stopped,
+    UserMessage,
+)
+from backtrail.events.log import EventLog
+from backtrail.events.reader import LOG_NAME
+from backtrail.events.store import home
+from backtrail.prompts.library import built_in
+from backtrail.replay import timeline
+from backtrail.replay.fork import TOPIC, fork
+from backtrail.replay.scratch import scratch
+from backtrail.runtime.snapshots.changes import differences
+from backtrail.runtime.snapshots.recorder import Recorder
+from backtrail.runtime.snapshots.restoring import rewind as restore
+from backtrail.runtime.snapshots.store import Store
+from backtrail.tools.outcome import note
+
+NOTE_NAME = "rewind.json"
+
+Tell = Callable[[str], None]
+
+
+class Saved(msgspec.Struct, frozen=True):
+    """Files that are safe: `tree` is what `step` of the run in `directory` left."""
+
+    directory: str
+    step: int
+    tree: str
+
+    @property
+    def command(self) -> str:
+        return f"backtrail checkout {Path(self.directory).name} --step {self.step} DIR"
+
+
+class Rewind(msgspec.Struct, frozen=True):
+    """How a run came to be the one in use: the run and the files that were left behind for it.
+
+    `pending` are the files to put in the workspace, for as long as they are not all there.
+    """
+
+    left: str
+    saved: Saved
+    pending: Saved | None = None
+
+
+def check_step(events: Sequence[Event], step: int) -> None:
+    """Refuse a step that there is no going back to, before anything is stopped for it."""
+    if not fold(events).settings.recording.snapshots:
+        raise UsageError("This run does not record its files, so it cannot be rewound.")
+    timeline.tree_at(timeline.steps(events), step)
+
+
+def rewind(run_dir: Path, step: int, tell: Tell) -> Path:
+    """Fork a closed run after `step`, in the run's own workspace. Returns the fork's directory."""
+    with EventLog(run_dir) as log:
+        check_step(log.events, step)
+        state, steps = fold(log.events), timeline.steps(log.events)
+        target = Saved(str(run_dir), step, timeline.tree_at(steps, step))
+        saved = _save(log, tell)
+        settings = _carried_over(state, fold(log.events[: steps[step].end]))
+        # A private copy goes when its run is removed, so the fork gets one of its own.
+        in_place = not _workspace(state).is_relative_to(run_dir.resolve())
+        workspace = _workspace(state) if in_place else None
+        made = fork(run_dir, step, workspace=workspace, restore=not in_place, settings=settings)
+        with EventLog(Path(made.directory)) as onward:
+            _arrive(onward, Rewind(str(run_dir), saved, target if in_place else None), tell)
+            if in_place and os.path.lexists(Path(made.workspace, ".git")):
+                stop = replace(onward.events[-1], time="")
+                text = built_in().say(note("talking.history_kept"))
+                onward.append(Notice(topic=TOPIC, text=text))
+                onward.append(stop)
+    return Path(made.directory)
+
+
+def last_rewind(run_dir: Path) -> Rewind:
+    if not (last := _read_note(run_dir)):
+        raise UsageError("This run did not come from a rewind, so there is none to undo.")
+    for needed in (last.left, last.saved.directory):
+        if not Path(needed, LOG_NAME).is_file():
+            raise UsageError(f"That needs run {Path(needed).name}, which has been removed.")
+    return last
+
+
+def undo_rewind(run_dir: Path, tell: Tell) -> Path:
+    """Go back to the run and the files that a rewind left. This too can be undone."""
+    last = last_rewind(run_dir)
+    with EventLog(run_dir) as log, EventLog(Path(last.left)) as onward:
+        in_place = _workspace(fold(log.events)) == _workspace(fold(onward.events))
+        saved = _save(log, tell)
+        _arrive(onward, Rewind(str(run_dir), saved, last.saved if in_place else None), tell)
+    return Path(last.left)
+
+
+def finish_rewinding(run_dir: Path, tell: Tell) -> None:
+    """Complete a rewind to this run that was killed halfway, if there is one."""
+    if (last := _read_note(run_dir)) and last.pending:
+        with EventLog(run_dir) as log:
+            tell(
+                f"Finishing a rewind that was cut short. The files before it:\n  {last.saved.command}"
+            )
+            _restore(log, last, _save(log, tell), tell)
+
+
+def _arrive(log: EventLog, record: Rewind, tell: Tell) -> None:
+    _write_note(log.run_dir, record)
+    _restore(log, record, record.saved, tell)
+
+
+def _restore(log: EventLog, record: Rewind, present: Saved, tell: Tell) -> None:
+    if not (target := record.pending):
+        return
+    try:
+        store = Store(log.run_dir, Path(present.directory), Path(target.directory))
+        restore(store, present.tree, target.tree, _workspace(fold(log.events)))
+    except BacktrailError as error:
+        # Another try would fail in the same way, and must not keep the run from being used.
+        tell(f"Not all files were taken back. {error}")
+    _write_note(log.run_dir, replace(record, pending=None))
+
+
+def _save(log: EventLog, tell: Tell) -> Saved:
+    """Record the workspace where `checkout` will always find it, and say where that is."""
+    state, run_dir = fold(log.events), log.run_dir
+    recorder = Recorder(run_dir, _workspace(state), state.settings.recording)
+    with contextlib.closing(recorder):
+        tree = recorder.take()
+    last = timeline.steps(log.events)[-1]
+    if last.tree and not state.turn and not differences(Store(run_dir), last.tree, tree):
+        saved = Saved(str(run_dir), last.number, tree)
+    else:
+        saved = Saved(str(_keep(run_dir, state, tree)), 0, tree)
+    tell(f"Saved the present files. For a copy of them:\n  {saved.command}")
+    return saved
+
+
+def _keep(run_dir: Path, state: State, tree: str) -> Path:
+    """The user's latest edits belong to no step, so they become the start of a run of their own."""
+    kept = home() / "runs" / secrets.token_hex(6)
+    with scratch() as directory:
+        (staged := directory / "run").mkdir(mode=0o700)
+        Store(run_dir).give([tree], staged)
+        with EventLog(staged) as log:
+            for event in (
+                Started(version=__version__),
+                Configured(settings=state.settings, traits=state.traits),
+                UserMessage(text=f"(Files saved from run {run_dir.name} before a rewind)"),
+                Snapshot(tree=tree),
+                Stopped(status="finished", cost=0),
+            ):
+                log.append(event, durable=False)
+        kept.parent.mkdir(mode=0o700, exist_ok=True)
+        os.rename(staged, kept)
+        sync_directory(kept.parent)
+    return kept
+
+
+def _carried_over(now: State, then: State) -> dict[str, Any]:
+    """Settings are not rewound. Nor is money, though a fork counts its spending from zero."""
+    earlier = flatten(then.settings)
+    changed = {name: v for name, v in flatten(now.settings).items() if v != earlier[name]}
+    limits, spent = now.settings.limits, now.spend.settled()
+    if limits.max_cost is not None:
+        changed["max_cost"] = max(0, limits.max_cost - spent.dollars)
+    if limits.max_tokens is not None:
+        changed["max_tokens"] = max(1, limits.max_tokens - spent.tokens)
+    return dict(msgspec.to_builtins(changed))
+
+
+def _workspace(state: State) -> Path:
+    return Path(state.settings.runtime.workspace or ".")
+
+
+def _write_note(run_dir: Path, record: Rewind) -> None:
+    write_durably(run_dir / NOTE_NAME, msgspec.json.encode(record))
+
+
+def _read_note(run_dir: Path) -> Rewind | None:
+    try:
+        return msgspec.json.decode((run_dir / NOTE_NAME).read_bytes(), type=Rewind)
+    except FileNotFoundError:
+        return None
+    except msgspec.DecodeError as error:
+        raise UsageError(f"{run_dir / NOTE_NAME} is damaged ({error}). Remove it.") from None
