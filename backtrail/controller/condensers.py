@@ -25,7 +25,8 @@ def size_of(item: Item) -> int:
         2 * _MESSAGE_BYTES + _bytes(action.arguments) + _bytes(result.note) + _output_size(result)
         for action, result in item.pairs()
     )
-    carried = 0 if item.stale else _bytes(item.reply.carry)
+    carry = item.reply.carry
+    carried = _bytes(carry) + (_bytes(item.reply.reasoning) if "reasoning_field" in carry else 0)
     return _MESSAGE_BYTES + _bytes(item.reply.text) + carried + calls
 
 

@@ -3,6 +3,8 @@
 import fcntl
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,3 +39,28 @@ def cached(name, build):
             build(directory)
             done.touch()
     return directory
+
+
+def python(version):
+    """An interpreter of that minor version, from the PATH or from pyenv."""
+    pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
+    candidates = [sys.executable, shutil.which(f"python{version}")]
+    candidates += sorted(pyenv.glob(f"versions/{version}.*/bin/python"))
+    for candidate in filter(None, candidates):
+        said = subprocess.run([candidate, "--version"], capture_output=True, text=True).stdout
+        if said.startswith(f"Python {version}."):
+            return candidate
+    return need(False, f"Python {version}")
+
+
+def install(directory, version, *requirements):
+    """Make a virtual environment in `directory`, and return its Python."""
+    subprocess.run([python(version), "-m", "venv", "--without-pip", directory], check=True)
+    uv = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--system-certs"]
+    subprocess.run([*uv, "--python", directory / "bin" / "python", *requirements], check=True)
+    return directory / "bin" / "python"
+
+
+def environment(name, version, *requirements):
+    """The Python of a virtual environment that is made once, and kept."""
+    return cached(name, lambda path: install(path, version, *requirements)) / "bin" / "python"
