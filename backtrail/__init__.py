@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from backtrail.agent.conversation import AsyncConversation
     from backtrail.agent.guardrails import json_guardrail, length_guardrail, pattern_guardrail
     from backtrail.agent.result import Result
+    from backtrail.agent.telemetry import Telemetry
     from backtrail.controller.guardrail import Refusal
     from backtrail.controller.risk import Assessment, RiskAnalyzer
     from backtrail.events.errors import BacktrailError, UsageError
@@ -34,6 +35,7 @@ __all__ = [
     "Result",
     "RiskAnalyzer",
     "ScriptedModel",
+    "Telemetry",
     "UsageError",
     "acomplete",
     "call",
@@ -54,6 +56,7 @@ _HOMES = {
     "agent.conversation": ("AsyncConversation",),
     "agent.guardrails": ("json_guardrail", "length_guardrail", "pattern_guardrail"),
     "agent.result": ("Result",),
+    "agent.telemetry": ("Telemetry",),
     "controller.guardrail": ("Refusal",),
     "controller.risk": ("Assessment", "RiskAnalyzer"),
     "events.errors": ("BacktrailError", "UsageError"),

@@ -31,11 +31,9 @@ def load_skills(run: Run, settings: Settings, *, codes: bool) -> list[Skill]:
     workspace = None
     if codes:
         workspace = Path(settings.runtime.workspace or ".")
-        folders += [
-            default_config_path().with_name("skills"),
-            Path.home() / ".agents/skills",
-            BUILT_IN,
-        ]
+        if settings.prompt.personal_skills:
+            folders += [default_config_path().with_name("skills"), Path.home() / ".agents/skills"]
+        folders.append(BUILT_IN)
     return find_skills(workspace, folders, lambda text: run.stream.publish(Progress(text)))
 
 

@@ -2,10 +2,13 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, nullcontext
+from contextvars import ContextVar
+from typing import Protocol
 
 from msgspec.structs import replace
 
-from backtrail.controller.budget import most_prompt_tokens, reserve
+from backtrail.controller.budget import Reserve, most_prompt_tokens, reserve
 from backtrail.controller.moves import Stop
 from backtrail.controller.run import Model, Run
 from backtrail.events.kinds import ModelFailure, ModelRequest, ModelUsage
@@ -14,6 +17,19 @@ from backtrail.llm.cost import cost_of
 from backtrail.llm.errors import ModelError
 from backtrail.llm.retry import with_retries
 from backtrail.llm.wire import Request, Response
+
+
+class SharedBudget(Protocol):
+    """Money that several runs draw on. Unless it is `limited`, it only keeps count."""
+
+    limited: bool
+
+    def hold(self, run: Run, model: Model, wanted: Reserve) -> AbstractAsyncContextManager[Reserve]:
+        """Surrounds one call. It may wait, shrink the reserve, or cancel the run."""
+
+
+# A context variable, so that it also covers the runs of delegates.
+shared_budget: ContextVar[SharedBudget | None] = ContextVar("shared_budget", default=None)
 
 
 async def call_model(
@@ -32,17 +48,19 @@ async def call_model(
         held = reserve(run.state, model.traits, prompt, entry.max_output or 0)
         if isinstance(held, Stop):
             return held
-        logged = run.record(
-            replace(
-                entry,
-                max_output=held.max_output,
-                reserved_tokens=held.tokens,
-                reserved_cost=held.cost,
+        shared = shared_budget.get()
+        async with shared.hold(run, model, held) if shared else nullcontext(held) as held:
+            logged = run.record(
+                replace(
+                    entry,
+                    max_output=held.max_output,
+                    reserved_tokens=held.tokens,
+                    reserved_cost=held.cost,
+                )
             )
-        )
-        began = time.monotonic()
-        response = await model.wire.send(replace(request, max_output=held.max_output), on_text)
-        run.record(_usage(run, model, logged, response, time.monotonic() - began))
+            began = time.monotonic()
+            response = await model.wire.send(replace(request, max_output=held.max_output), on_text)
+            run.record(_usage(run, model, logged, response, time.monotonic() - began))
         if is_step and not response.text.strip() and not response.calls:
             request = replace(request, after_empty_reply=True)
             spent = " It ran out of output tokens: raise --max-output." if response.cut_off else ""
@@ -88,8 +106,8 @@ def _guess_tokens(run: Run, call: ModelRequest, response: Response) -> Tokens:
     written = response.text + response.reasoning + "".join(c.arguments for c in response.calls)
     size = len(written.encode(errors="replace")) + 32
     allowance = call.max_output or 0
-    limits = run.state.settings.limits
-    if limits.max_cost is None and limits.max_tokens is None:
+    limits, shared = run.state.settings.limits, shared_budget.get()
+    if limits.max_cost is None and limits.max_tokens is None and not (shared and shared.limited):
         return Tokens(input=run.state.gauge.estimate(call.size), output=size // 3)
     output = allowance if response.cut_off else min(size, allowance)
     return Tokens(input=call.reserved_tokens - allowance, output=output)

@@ -50,7 +50,9 @@ def summarise(run_dir: Path) -> RunSummary:
         status=status,
         started=head[0].time if head else "",
         task=next((e.text for e in head if isinstance(e, UserMessage)), ""),
-        model=next((e.settings.llm.model or "" for e in head if isinstance(e, Configured)), ""),
+        model=next(
+            (e.settings.llm.model or e.traits.model for e in head if isinstance(e, Configured)), ""
+        ),
         steps=last.steps,
         cost=last.cost,
         parent=parent.read_text(errors="replace").strip() if parent.is_file() else None,

@@ -79,4 +79,7 @@ class PromptSettings(Group, frozen=True, kw_only=True):
         str | None, about("A directory of templates that replace or extend ours.", "DIR")
     ] = None
     skills: Annotated[bool, about("Read AGENTS.md and skills.")] = True
+    personal_skills: Annotated[
+        bool, about("Also read the skills in your home directory.", flag=False)
+    ] = True
     skills_dir: Annotated[tuple[str, ...], about("Another directory of skills.", "DIR")] = ()
