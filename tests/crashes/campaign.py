@@ -105,6 +105,7 @@ class Trial:
                 *("--max-steps", 1000),
             ]
         trigger, skipped = self.dice.choice(TRIGGERS), self.dice.randint(0, 1)
+        skipped = 0 if trigger == "sandbox" else skipped
         delay = self.dice.random() * (
             2 if trigger == "start" else self.dice.choice([0, 0.003, 0.03])
         )

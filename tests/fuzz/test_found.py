@@ -1,0 +1,15 @@
+from pathlib import Path
+
+import pytest
+
+from tests.fuzz.seeds import seeds
+from tests.fuzz.targets import TARGETS
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_seeds_and_all_that_fuzzing_has_found(name):
+    found = [path.read_bytes() for path in Path(__file__).with_name("found").glob(f"{name}-*")]
+    inputs = [*seeds(name), *found]
+    assert inputs
+    for data in inputs:
+        TARGETS[name](data)
