@@ -56,8 +56,11 @@ def differing(before: str | None, after: str | None) -> Trees | None:
 
 
 def items(chapter: Chapter, replies: Sequence[int]) -> list[Item]:
-    found = (_item(event, chapter, replies) for event in chapter.events)
-    return [item for item in found if item]
+    found = (_item(event, chapter, replies) for event in _without_waits(chapter.events))
+    shown = [item for item in found if item]
+    if chapter.number == 0:
+        shown.sort(key=lambda item: item["kind"] != "user_message")
+    return shown
 
 
 def texts(value: Any) -> Iterator[str]:
@@ -72,6 +75,19 @@ def texts(value: Any) -> Iterator[str]:
         case list() | tuple():
             for inner in value:
                 yield from texts(inner)
+
+
+def _without_waits(events: Sequence[Event]) -> Sequence[Event]:
+    """A wait that is over says nothing that the answer to it does not."""
+    over: set[int] = set()
+    waiting = None
+    for event in events:
+        match event:
+            case kinds.Stopped():
+                waiting = event if event.status == "waiting" else None
+            case kinds.Resumed(crashed=False) if waiting:
+                over |= {waiting.id, event.id}
+    return [event for event in events if event.id not in over] if over else events
 
 
 def _asks_for_step(event: Event) -> bool:
@@ -89,6 +105,11 @@ def _item(event: Event, chapter: Chapter, replies: Sequence[int]) -> Item | None
             return _fields(event, "id", "tool", "arguments", "risk")
         case kinds.Observation():
             return _fields(event, "cause", "status", "output", "note", "exit_code", "images")
+        case kinds.ApprovalRequest():
+            started = event.relayed is None and any(
+                a.index == event.index for a in chapter.step.actions
+            )
+            return _fields(event, "tool", "arguments", "risk", "reason") | {"waiting": not started}
         case kinds.Briefing():
             return _fields(event, "system", "agent") | {"tools": [t.name for t in event.tools]}
         case kinds.Configured():

@@ -106,7 +106,7 @@ class _Builder:
             end = rebuild(
                 msgspec.structs.replace(state, past=extend(None, items)), call, self._blobs
             )
-            messages = end.messages[_replies(end.messages)[0] :]
+            messages = end.messages[min(_replies(end.messages), default=0) :]
             built = self._join(self._prefix, msgspec.structs.replace(end, messages=messages), state)
             if built.pop("hash") == call.hash:
                 return built | {"verified": True}

@@ -44,6 +44,7 @@ class About(msgspec.Struct, kw_only=True):
     parent: str | None = None
     forked_at: int = 0
     delegated_by: str | None = None
+    imported_from: str | None = None
     damage: str | None = None
     trees: tuple[str, str] | None = None
 
@@ -149,7 +150,7 @@ def _about(name: str, events: list[Event], found: list[Chapter]) -> About:
     for event in events:
         match event:
             case kinds.Started():
-                about.delegated_by = event.delegated_by
+                about.delegated_by, about.imported_from = event.delegated_by, event.imported_from
             case kinds.UserMessage():
                 about.task = about.task or event.text[:1000]
             case kinds.Configured():

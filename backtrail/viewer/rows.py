@@ -1,6 +1,7 @@
 """A step in a line: what the outline and the chart show of it."""
 
 import functools
+import re
 from collections.abc import Sequence
 
 import msgspec
@@ -8,11 +9,12 @@ import msgspec
 from backtrail.events import kinds
 from backtrail.events.kinds import Event
 from backtrail.events.spend import Spend, account
-from backtrail.replay.script import describe
 from backtrail.viewer.chapters import Chapter
 
 _TITLE = 120
 _BYTES_PER_TOKEN = 4
+# Directories would fill a line before it came to the name of the file.
+_DIRECTORIES = re.compile(r"(?<!\S)/?(?:[\w.-]+/){2,}(?=[\w.-]+(?!\S))")
 _NOTICES = {"stuck": "nudge", "skill": "skill"}
 
 
@@ -77,7 +79,15 @@ def _title(chapter: Chapter) -> tuple[str, bool]:
     match action.tool, action.arguments:
         case ("finish", {"message": str(text)}) | ("think", {"thought": str(text)}):
             return text.strip() or action.tool, True
-    return describe(action), False
+        case "execute_bash", {"command": str(command)}:
+            line = command.strip().partition("\n")[0] or "(wait)"
+        case "str_replace_editor", {"command": str(command), "path": str(path)}:
+            line = f"{'edit' if command == 'str_replace' else command} {path}"
+        case _:
+            line = " ".join(
+                [action.tool, *(v for v in action.arguments.values() if type(v) is str)]
+            )
+    return _DIRECTORIES.sub("…/", line[: _TITLE * 4]), False
 
 
 def _mark(event: Event) -> str | None:

@@ -29,14 +29,14 @@ export class Chart {
     let total = 0;
     const costs = rows.map((row) => (total += row.number > about.forked_at ? row.cost ?? 0 : 0));
     const sizes = rows.map((row) => row.context ?? 0);
-    const limit = about.window ? ` of ${compact(about.window)}` : "";
-    const size = (at) => (sizes[at] ? `${rows[at].estimated ? "≈" : ""}${compact(sizes[at])}${limit} tokens` : "");
+    const limit = about.window ? ` / ${compact(about.window)}` : " tokens";
+    const size = (at) => (sizes[at] ? `${rows[at].estimated ? "≈" : ""}${compact(sizes[at])}${limit}` : "");
     const peak = sizes.indexOf(sizes.reduce((a, b) => Math.max(a, b), 0));
     this.#plots = [
-      this.#plot("Context", sizes, (at) => size(at) || (size(peak) ? `at most ${size(peak)}` : "not recorded")),
-      this.#plot("Cost", costs, (at) => {
+      this.#plot("Context", "at", sizes, (at) => size(at) || (size(peak) ? `peak ${size(peak)}` : "not recorded")),
+      this.#plot("Cost", "up to", costs, (at) => {
         if (!priced) return about.cost == null ? "unknown" : `${money(about.cost)} in all`;
-        return at && total ? `${floor}${money(costs[at])} of ${money(total)}` : floor + money(total);
+        return floor + money(at ? costs[at] : about.cost ?? total);
       }),
     ];
     fill(this.element, h("div.plots", this.#plots.map((plot) => plot.element), this.#ticks(rows)));
@@ -48,18 +48,19 @@ export class Chart {
     this.#point(number);
   }
 
-  #plot(name, values, describe) {
+  #plot(name, joint, values, describe) {
     const most = values.reduce((a, b) => Math.max(a, b), 0);
     const reading = h("span.reading");
     const cursor = h("div.cursor");
-    const label = h("div.legend", h("span", name), reading);
+    const where = h("span");
+    const label = h("div.legend", h("span", name, where), reading);
     if (!most || this.#last < 1) return { element: h("div.plot", label), reading, cursor, describe };
     const line = this.#points(values, most).join(" ");
     const shape = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", role: "img", "aria-label": `${name} by step` };
     const picture = svg("svg", shape,
       svg("polygon", { points: `0,${HEIGHT} ${line} ${WIDTH},${HEIGHT}` }),
       svg("polyline", { points: line }));
-    return { element: h("div.plot", { class: name.toLowerCase() }, label, h("div.area", picture, cursor)), reading, cursor, describe };
+    return { element: h("div.plot", { class: name.toLowerCase() }, label, h("div.area", picture, cursor)), where, joint, reading, cursor, describe };
   }
 
   /** At most one point for each unit of width: the highest of the steps that share it. */
@@ -98,8 +99,9 @@ export class Chart {
 
   #point(number) {
     const at = Math.min(number, this.#last);
-    for (const { reading, cursor, describe } of this.#plots) {
+    for (const { where, joint, reading, cursor, describe } of this.#plots) {
       fill(reading, describe(at));
+      if (where) fill(where, at > 0 && ` ${joint} step ${at}`);
       cursor.hidden = at < 1;
       cursor.style.left = `${this.#share(at) * 100}%`;
     }

@@ -55,7 +55,8 @@ export function copyButton(label, text) {
 }
 
 export function command(text) {
-  return h("div.copyable", h("code", text), copyButton("Copy", () => text));
+  const words = text.split(" ").map((word, at) => [at > 0 && " ", h("span", word)]);
+  return h("div.copyable", h("code", words), copyButton("Copy", () => text));
 }
 
 export function forkView(argument, number, about, served) {

@@ -9,7 +9,7 @@ export class Finder {
   query = "";
   hits = [];
 
-  /** `listeners` has `found()` and `chosen(direction)`. */
+  /** `listeners` has `found(again)` and `chosen(direction)`. */
   constructor({ source, run }, listeners) {
     this.ask = (query) => source.search(run, query);
     this.listeners = listeners;
@@ -28,7 +28,8 @@ export class Finder {
     this.element = h("label.finder", icon("search"), this.input, this.tally, h("kbd", "/"));
   }
 
-  async search() {
+  /** `again` says that only the run has changed, and not what is looked for. */
+  async search(again = false) {
     clearTimeout(this.#timer);
     const query = this.input.value;
     const hits = query ? await this.ask(query).catch(() => null) : [];
@@ -36,7 +37,7 @@ export class Finder {
     this.query = query;
     this.hits = (hits ?? []).map(({ number, text }) => ({ number, title: excerpt(text, query) }));
     fill(this.tally, query && (!hits ? "Failed" : hits.length ? count(hits.length, "step") : "No match"));
-    this.listeners.found();
+    this.listeners.found(again);
   }
 
   clear() {
@@ -48,6 +49,7 @@ export class Finder {
   async #key(event) {
     if (event.key === "Escape") this.clear();
     if (event.key !== "Enter") return;
+    event.preventDefault();
     if (this.query !== this.input.value) await this.search();
     this.listeners.chosen(event.shiftKey ? -1 : 1);
   }

@@ -38,9 +38,11 @@ export function stepRanges(ranges) {
   return `${several ? "steps" : "step"} ${parts.join(", ")}`;
 }
 
-/** A task in one line, without the tag that other tools wrap it in. */
+/** A task's first line, past any that is only a tag or leads into the next. */
 export function headline(text) {
-  return text.replace(/^\s*<\w+>\s*\n/, "").replace(/\s+/g, " ").trim().slice(0, 240);
+  const lines = text.slice(0, 1000).split("\n").map((line) => line.trim()).filter(Boolean);
+  const first = lines.find((line) => !/^<\/?\w+>$|:$/.test(line)) ?? lines[0] ?? "";
+  return first.replaceAll("`", "").slice(0, 240);
 }
 
 /** The address of a place in the page. It is always a fragment, whatever the values are. */

@@ -50,6 +50,7 @@ function message(item, context) {
 
 function notice(item) {
   if (item.topic === "skill") return line("skill", "Skill", item.subject, folded("Its text", block(item.text)));
+  if (item.topic === "fork") return folded("What the model was told of the fork", block(item.text));
   return line(item.topic === "stuck" ? "nudge" : "", item.topic === "stuck" ? "Nudge" : "Notice", clipped(item.text));
 }
 
@@ -104,7 +105,7 @@ export function happening(item, context) {
         item.reason ? clipped(item.reason) : `${count(item.steps, "step")} · ${money(item.cost)}`);
     case "approval_request":
       return line("approval", "Approval asked", `${capital(item.risk.toLowerCase())} risk. ${capital(item.reason)}`,
-        callView({ ...item, risk: "" }, null, context));
+        item.waiting && callView({ ...item, risk: "" }, null, context));
     case "approval":
       return item.approved ? line("finished", "Approved", item.message) : line("refused", "Refused", item.message);
     case "condensed":

@@ -22,6 +22,7 @@ export class Outline {
   show(entries) {
     this.#entries = entries;
     this.list.style.height = `${entries.length * HEIGHT}px`;
+    this.list.style.setProperty("--digits", Math.max(2, String(entries.at(-1)?.number ?? 0).length));
     this.#draw();
   }
 
@@ -52,7 +53,7 @@ export class Outline {
   }
 
   #line({ number, title, words, marks = [], failed, changed }) {
-    const shown = number ? marks : [];
+    const shown = marks.filter((mark) => number > 0 || mark !== "user");
     return fill(h("a", { href: address({ run: this.run, step: number }), title, tabindex: -1 }),
       h("span.number", { class: failed && "failed", title: failed && "A call failed" }, number),
       h("span.title", { class: !words && "mono" }, title),

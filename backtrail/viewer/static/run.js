@@ -18,6 +18,7 @@ export class RunView {
   #argument = "";
   #open = null; // The dialog that the address names.
   #visited = null; // The step of the last match gone to.
+  #forks = h("span.forks");
   #noting = 0;
   #buttons = null; // Made once, so that a live run does not replace one in mid-click.
 
@@ -25,7 +26,7 @@ export class RunView {
     const context = (this.context = { source, run, show: (what, number) => this.#show(what, number) });
     this.outline = new Outline(run);
     this.chart = new Chart((number) => this.#go(number));
-    this.finder = new Finder(context, { found: () => this.#found(), chosen: (way) => this.#match(way) });
+    this.finder = new Finder(context, { found: (again) => this.#found(again), chosen: (way) => this.#match(way) });
     this.timeline = new Timeline(context, {
       loaded: (page) => this.#loaded(page),
       drawn: () => this.#highlight(),
@@ -45,16 +46,17 @@ export class RunView {
 
   async start(place) {
     await this.visit(place);
-    this.timeline.element.focus();
     // The outline reads the whole log, so it waits until the first steps are on screen.
     await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
     this.#watch(place.step == null);
   }
 
   async visit({ step, show }) {
+    this.#open = null;
     const number = /^\d{1,12}$/.test(step) ? Number(step) : 0;
     if (!(await this.#go(number))) await this.#go(this.#about?.steps ?? 0);
     this.#uncover();
+    this.timeline.element.focus();
     if (show === "prompt" || show === "fork") this.#show(show, this.timeline.current);
   }
 
@@ -76,6 +78,7 @@ export class RunView {
       "/": () => this.finder.input.select(),
       n: () => this.#match(1),
       N: () => this.#match(-1),
+      ...(document.activeElement === this.timeline.element && { Enter: () => this.#match(1) }),
       p: () => this.#show("prompt", Math.max(1, current)),
       f: () => this.#show("fork", current),
       d: () => this.#about?.trees && openDialog("sheet", "All changes", allChanges(this.context, this.#about.trees)),
@@ -150,9 +153,11 @@ export class RunView {
     this.outline.show(this.finder.query ? this.finder.hits : this.#rows);
   }
 
-  #found() {
-    this.#visited = null;
-    this.element.classList.toggle("searching", Boolean(this.finder.query));
+  #found(again) {
+    if (!again) {
+      this.#visited = null;
+      this.element.classList.toggle("listing", Boolean(this.finder.query));
+    }
     this.#list();
     this.outline.select(this.timeline.current);
     this.#highlight();
@@ -168,7 +173,11 @@ export class RunView {
     const { current } = this.timeline;
     const from = this.#visited === current ? current : current - way;
     const number = way > 0 ? numbers.find((n) => n > from) ?? numbers[0] : numbers.findLast((n) => n < from) ?? numbers.at(-1);
-    if (number != null) await this.#go(number).then(() => this.#uncover());
+    if (number == null) return;
+    this.element.classList.remove("listing");
+    this.timeline.element.focus();
+    await this.#go(number);
+    this.#uncover();
   }
 
   /** Brings the current step's first match into view. */
@@ -210,8 +219,16 @@ export class RunView {
     if (this.context.source.served) await this.timeline.refresh(rows[0]?.number ?? Infinity);
     if (follows && (!following || this.timeline.following)) await this.timeline.go(about.steps, true);
     else if (current > about.steps) await this.#go(about.steps);
-    if (before && this.finder.query) this.finder.search();
+    if (before && this.finder.query) this.finder.search(true);
+    if (!before && this.context.source.served) this.#findForks();
     this.#moved();
+  }
+
+  async #findForks() {
+    const { source, run } = this.context;
+    const forks = (await source.runs().catch(() => [])).filter((each) => each.parent === run);
+    const links = forks.slice(0, 3).map((fork, at) => [at > 0 && ", ", runLink(fork.id, this.context)]);
+    fill(this.#forks, forks.length > 0 && ["forked as ", links, forks.length > 3 && ` and ${forks.length - 3} more`]);
   }
 
   #describe(about) {
@@ -230,7 +247,9 @@ export class RunView {
       [about.model, count(about.steps, "step"), money(about.cost)].map((fact) => fact && h("span", fact)),
       [took, moment(about.started)].map((fact) => fact && h("span.minor", fact)),
       about.parent && h("span", "fork of ", runLink(about.parent, context, about.forked_at), ` after step ${about.forked_at}`),
+      about.imported_from && h("span.minor", `imported from ${about.imported_from}`),
       about.delegated_by && h("span", "sub-task of ", runLink(about.delegated_by, context)),
+      this.#forks,
       h("span.actions",
         about.trees ? this.#buttons.changes : about.steps > 0 && h("span.minor", "no snapshots"),
         context.source.served && this.#buttons.compare));

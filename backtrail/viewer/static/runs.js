@@ -81,7 +81,7 @@ function rowView({ run, depth, forks }) {
     h("a.open", { href: address({ run: run.id }) }, headline(run.task) || run.id),
     h("div.under",
       h("span.id", run.id),
-      run.model && h("span", run.model),
+      run.model && h("span.model", run.model),
       forks > 0 && h("span", count(forks, "fork")),
       run.parent && h("a", { href: address({ run: run.parent, with: run.id }) }, depth ? "compare with its parent" : `fork of ${run.parent}`)));
   task.style.setProperty("--depth", Math.min(depth, 5));

@@ -1,6 +1,7 @@
 // One step's card.
 
 import { callView, resultView, unrunView } from "./calls.js";
+import { copyButton } from "./dialogs.js";
 import { fill, h, problem } from "./dom.js";
 import { address, compact, duration, moment, money } from "./format.js";
 import { happening } from "./happenings.js";
@@ -13,18 +14,23 @@ import { folded, prose } from "./text.js";
  */
 export function stepView(card, context) {
   const { number } = card.row;
-  const link = { href: address({ run: context.run, step: number }), title: `A link to this step\n${moment(card.time)}` };
+  const link = { href: address({ run: context.run, step: number }), title: moment(card.time) };
   const opens = (what, label, title) => h("button.plain", { title, onclick: () => context.show(what, number) }, label);
+  const several = card.items.filter((item) => item.kind === "action").length > 1;
+  const copyLink = copyButton("Link", () => new URL(link.href, location.href).href);
+  copyLink.className = "plain";
+  copyLink.title = "Copy a link to this step";
   return h("article.step", { "data-step": number, "aria-label": `Step ${number}` },
     h("header",
       h("a.name", link, number ? `Step ${number}` : "Start"),
       h("span.figures", figures(card.row)),
       context.show && h("span.tools",
         card.requested && opens("prompt", "Prompt", "What the model was sent (p)"),
-        opens("fork", "Fork", "The command that forks from here (f)"))),
+        opens("fork", "Fork", "The command that forks from here (f)"),
+        copyLink)),
     card.by_hand && diff(card.by_hand, context, "Changed before this step, outside the run"),
     items(card, context),
-    card.trees && diff(card.trees, context));
+    card.trees && diff(card.trees, context, several && "Changed in this step"));
 }
 
 function figures(row) {

@@ -1,0 +1,64 @@
+import contextlib
+import threading
+
+import pytest
+from playwright.sync_api import expect
+
+from backtrail.viewer.server import Server
+from backtrail.viewer.standalone import render
+from tests.support import chromium
+from tests.support.needs import need
+
+_PATIENCE = 8_000
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Not for the whole session: Playwright's event loop would stand in the way of other tests."""
+    need(chromium.installed(), "Chromium")
+    expect.set_options(timeout=_PATIENCE)
+    with chromium.chromium() as running:
+        yield running
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a script error, a breach of the policy, or a request to anywhere else."""
+    faults = []
+    page = browser.new_page(viewport={"width": 1280, "height": 800})
+    page.set_default_timeout(_PATIENCE)
+    page.on("pageerror", lambda error: faults.append(error.stack))
+    page.on("console", lambda said: "Content Security" in said.text and faults.append(said.text))
+    own = ("http://127.0.0.1:", "file:", "data:")
+    page.on("request", lambda sent: sent.url.startswith(own) or faults.append(sent.url))
+    yield page
+    page.close()
+    assert faults == []
+
+
+@pytest.fixture
+def serve():
+    with contextlib.ExitStack() as stack:
+
+        def start(run_dir=None):
+            server = stack.enter_context(Server(run_dir))
+            threading.Thread(target=server.serve_forever, args=[0.01]).start()
+            stack.callback(server.shutdown)
+            return server
+
+        yield start
+
+
+@pytest.fixture(params=["served", "exported"])
+def show(request, page, serve, tmp_path):
+    """Opens a run both ways, since the two must be the same view."""
+
+    def open_run(run_dir, place=""):
+        if request.param == "served":
+            page.goto(f"{serve(run_dir).url}&{place}")
+        else:
+            (file := tmp_path / "run.html").write_bytes(render(run_dir))
+            page.goto(f"{file.as_uri()}#{place}")
+        page.locator(".facts .tag").wait_for()
+
+    return open_run
