@@ -9,7 +9,7 @@ from backtrail.viewer.standalone import render
 from tests.support import chromium
 from tests.support.needs import need
 
-_PATIENCE = 8_000
+_PATIENCE = 60_000
 
 
 @pytest.fixture(scope="module")

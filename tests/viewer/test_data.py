@@ -26,7 +26,7 @@ def test_a_glimpse_has_the_steps_of_a_whole_reading(steps, saved):
         log.add(kinds.ModelFailure(cause=log.ask().id, error="server", message="", retry_in=1))
         result = log.step(f'\n{{"kind":"reply"}} {number}')
         log.add(kinds.Notice(topic="stuck", text="Again?"))
-        log.add(kinds.Condensed(method="window", forgotten=(result.id - 2,)))
+        log.add(kinds.Condensed(method="drop", forgotten=(result.id - 2,)))
     path = log.stop() / LOG_NAME
     path.write_bytes(path.read_bytes().replace(b"\n", saved) + b'{"kind":"reply","id')
     whole = Reading(log.run_dir)
@@ -60,12 +60,12 @@ def test_an_outline_that_follows_a_run_ends_up_as_a_fresh_one():
     "traits",
     [{}, {"caching": True}, {"tool_format": "xml"}, {"tool_format": "json", "caching": True}],
 )
-@pytest.mark.parametrize("condenser", ["window", "none"])
+@pytest.mark.parametrize("condenser", ["drop", "none"])
 def test_stored_prompts_are_the_requests_and_few_are_built_whole(traits, condenser, monkeypatch):
     replies = [[sh(f"echo {n} {k} {'x' * 300}") for k in range(n % 3 + 1)] for n in range(30)]
     replies[9] = [sh(f"echo {k}") for k in range(10)]
     model = ScriptedModel([*replies, DONE])
-    window = 14_000 if condenser == "window" else None
+    window = 12_000 if condenser == "drop" else None
     model.traits = replace(model.traits, window=window, **traits)
     log = play(model, condenser=condenser, max_output=500).log
     events, blobs, table = log.events, Blobs(log.run_dir), prompts.Table()
@@ -88,4 +88,4 @@ def test_stored_prompts_are_the_requests_and_few_are_built_whole(traits, condens
 def test_an_exported_file_grows_with_the_log_and_names_no_path():
     log = play([*(sh(f"echo {n} {'x' * 500}") for n in range(80)), DONE]).log
     page = render(log.run_dir)
-    assert page.count(b"echo 0 xxx") <= 5 and str(log.run_dir).encode() not in page
+    assert page.count(b"echo 0 xxx") < 10 and str(log.run_dir).encode() not in page

@@ -1,18 +1,21 @@
 """The page in real Chromium. The models' replies are scripted."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 from playwright.sync_api import expect
 
-from backtrail.agent.agent import Agent
+from backtrail.agent.agent import coding_agent
 from backtrail.events import kinds
 from backtrail.events.reader import LOG_NAME
 from backtrail.llm.scripted import ScriptedModel, call
 from backtrail.replay.fork import fork
 from backtrail.replay.prompt import prompt
-from tests.support.bench import DONE, play, sh
+from tests.support import bench
+from tests.support.bench import DONE, sh
 from tests.viewer import logs
 
 MARKUP = (
@@ -35,8 +38,14 @@ def edited(tmp_path_factory):
     ]
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BACKTRAIL_HOME", str(tmp_path_factory.mktemp("home")))
-        agent = Agent(ScriptedModel(replies), sandbox="local", workspace=workspace)
+        agent = coding_agent(ScriptedModel(replies), sandbox="local", workspace=workspace)
         return agent.run("Translate.").run_dir
+
+
+def play(*arguments, **options):
+    """On another thread, since this one has Playwright's event loop."""
+    with ThreadPoolExecutor() as pool:
+        return pool.submit(bench.play, *arguments, **options).result()
 
 
 def step(page, number):
@@ -117,7 +126,9 @@ def test_each_step_has_its_own_diff(page, show, edited):
 
 def test_the_prompt_is_the_one_that_was_sent_and_says_what_was_condensed(page, show):
     replies = [*(sh(f"echo {n} {str(n) * 1500}") for n in range(1, 21)), DONE]
-    run_dir = play(replies, condenser="window", context_window=14_000, max_output=500).log.run_dir
+    model = ScriptedModel(replies)
+    model.traits = replace(model.traits, window=14_000)
+    run_dir = play(model, condenser="drop", max_output=500).log.run_dir
     show(run_dir, "step=20&show=prompt")
     dialog = page.get_by_role("dialog", name="Prompt for step 20")
     expect(dialog).to_contain_text("matches the logged hash")
@@ -210,7 +221,7 @@ def test_it_follows_a_live_run_until_the_reader_moves(page, serve):
 
 def test_the_list_leads_to_a_fork_beside_its_parent(page, serve, workspace):
     model = ScriptedModel([sh("echo a"), sh("echo b"), sh("echo c"), DONE])
-    parent = Agent(model, sandbox="local", workspace=workspace).run("Echo.").run_dir
+    parent = coding_agent(model, sandbox="local", workspace=workspace).run("Echo.").run_dir
     child = Path(fork(parent, 1).directory)
     play([DONE, sh("echo other"), DONE], run_dir=child)
     logs.counting(1).stop("failed", cost=None)

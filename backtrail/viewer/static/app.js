@@ -17,7 +17,11 @@ export function start(source) {
     const other = source.served && place.with;
     closeDialog();
     if (view instanceof RunView && view.context.run === run && !other) return view.visit(place);
-    view = !run ? new RunsView(source) : other ? new CompareView(source, run, other) : new RunView(source, run);
+    view = !run
+      ? new RunsView(source)
+      : other
+      ? new CompareView(source, run, other)
+      : new RunView(source, run);
     fill(document.getElementById("app"), view.element);
     return view.start(place);
   };

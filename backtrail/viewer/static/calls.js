@@ -15,12 +15,20 @@ const STATUSES = {
 const TICKS = { done: "✓", in_progress: "→" };
 
 export function images(list, { source, run }) {
-  return list.length > 0 && h("div.images", list.map(({ blob }) => {
-    const onerror = () => image.replaceWith(problem("This image is missing, or is not one that can be shown."));
-    const image = h("img", { alt: "An image from the run", onerror, onclick: () => image.classList.toggle("whole") });
-    source.image(run, blob).then((url) => (image.src = url), onerror);
-    return image;
-  }));
+  return list.length > 0 && h(
+    "div.images",
+    list.map(({ blob }) => {
+      const onerror = () =>
+        image.replaceWith(problem("This image is missing, or is not one that can be shown."));
+      const image = h("img", {
+        alt: "An image from the run",
+        onerror,
+        onclick: () => image.classList.toggle("whole"),
+      });
+      source.image(run, blob).then((url) => (image.src = url), onerror);
+      return image;
+    }),
+  );
 }
 
 /** `diffed` says that the step's own diff follows, so that an edit need not be spelled out. */
@@ -67,7 +75,8 @@ function request(tool, given) {
     return [sign, path + range, !range && fields(others)];
   }
   if (tool === "task_tracker" && Array.isArray(given.task_list)) {
-    const task = (each) => h("li", h("span.tick", TICKS[each?.status] ?? "○"), json(each?.title ?? each));
+    const task = (each) =>
+      h("li", h("span.tick", TICKS[each?.status] ?? "○"), json(each?.title ?? each));
     return ["plan", "", h("ul.tasks", given.task_list.map(task))];
   }
   const values = Object.values(given);
@@ -77,9 +86,11 @@ function request(tool, given) {
 
 function badges(action, result) {
   const [tone, words] = STATUSES[result?.status] ?? [];
-  return h("span.badges",
+  return h(
+    "span.badges",
     action.risk === "HIGH" && h("span.tag.warn", "high risk"),
     result === undefined && h("span.tag", "no result yet"),
     words && h("span.tag", { class: tone }, words),
-    Boolean(result?.exit_code) && h("span.tag.bad", `exit ${result.exit_code}`));
+    Boolean(result?.exit_code) && h("span.tag.bad", `exit ${result.exit_code}`),
+  );
 }

@@ -30,10 +30,17 @@ export class Chart {
     const costs = rows.map((row) => (total += row.number > about.forked_at ? row.cost ?? 0 : 0));
     const sizes = rows.map((row) => row.context ?? 0);
     const limit = about.window ? ` / ${compact(about.window)}` : " tokens";
-    const size = (at) => (sizes[at] ? `${rows[at].estimated ? "≈" : ""}${compact(sizes[at])}${limit}` : "");
+    const size = (
+      at,
+    ) => (sizes[at] ? `${rows[at].estimated ? "≈" : ""}${compact(sizes[at])}${limit}` : "");
     const peak = sizes.indexOf(sizes.reduce((a, b) => Math.max(a, b), 0));
     this.#plots = [
-      this.#plot("Context", "at", sizes, (at) => size(at) || (size(peak) ? `peak ${size(peak)}` : "not recorded")),
+      this.#plot(
+        "Context",
+        "at",
+        sizes,
+        (at) => size(at) || (size(peak) ? `peak ${size(peak)}` : "not recorded"),
+      ),
       this.#plot("Cost", "up to", costs, (at) => {
         if (!priced) return about.cost == null ? "unknown" : `${money(about.cost)} in all`;
         return floor + money(at ? costs[at] : about.cost ?? total);
@@ -54,13 +61,30 @@ export class Chart {
     const cursor = h("div.cursor");
     const where = h("span");
     const label = h("div.legend", h("span", name, where), reading);
-    if (!most || this.#last < 1) return { element: h("div.plot", label), reading, cursor, describe };
+    if (!most || this.#last < 1) {
+      return { element: h("div.plot", label), reading, cursor, describe };
+    }
     const line = this.#points(values, most).join(" ");
-    const shape = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", role: "img", "aria-label": `${name} by step` };
-    const picture = svg("svg", shape,
+    const shape = {
+      viewBox: `0 0 ${WIDTH} ${HEIGHT}`,
+      preserveAspectRatio: "none",
+      role: "img",
+      "aria-label": `${name} by step`,
+    };
+    const picture = svg(
+      "svg",
+      shape,
       svg("polygon", { points: `0,${HEIGHT} ${line} ${WIDTH},${HEIGHT}` }),
-      svg("polyline", { points: line }));
-    return { element: h("div.plot", { class: name.toLowerCase() }, label, h("div.area", picture, cursor)), where, joint, reading, cursor, describe };
+      svg("polyline", { points: line }),
+    );
+    return {
+      element: h("div.plot", { class: name.toLowerCase() }, label, h("div.area", picture, cursor)),
+      where,
+      joint,
+      reading,
+      cursor,
+      describe,
+    };
   }
 
   /** At most one point for each unit of width: the highest of the steps that share it. */
@@ -71,7 +95,9 @@ export class Chart {
       if (at) highest.set(x, Math.max(value, highest.get(x) ?? 0));
     });
     if (highest.size === 1) highest.set(WIDTH, highest.get(0));
-    return [...highest].map(([x, value]) => `${x},${(HEIGHT - 1 - (value / most) * (HEIGHT - 3)).toFixed(1)}`);
+    return [...highest].map(([x, value]) =>
+      `${x},${(HEIGHT - 1 - (value / most) * (HEIGHT - 3)).toFixed(1)}`
+    );
   }
 
   #ticks(rows) {
@@ -79,11 +105,18 @@ export class Chart {
     for (const { number, marks } of rows) {
       if (number && marks) marked.set(Math.round(this.#share(number) * 100), [number, marks]);
     }
-    return marked.size > 0 && h("div.ticks", [...marked].map(([percent, [number, marks]]) => {
-      const tick = h("i", { class: tone(marks[0]), title: `Step ${number}: ${marks.join(", ")}`, "data-at": number });
-      tick.style.left = `${percent}%`;
-      return tick;
-    }));
+    return marked.size > 0 && h(
+      "div.ticks",
+      [...marked].map(([percent, [number, marks]]) => {
+        const tick = h("i", {
+          class: tone(marks[0]),
+          title: `Step ${number}: ${marks.join(", ")}`,
+          "data-at": number,
+        });
+        tick.style.left = `${percent}%`;
+        return tick;
+      }),
+    );
   }
 
   #share(number) {

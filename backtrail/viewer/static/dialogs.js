@@ -26,15 +26,20 @@ export function closeDialog() {
 export function openDialog(kind, title, content, { tools, onclose } = {}) {
   closeDialog();
   const body = h("div.body", { tabindex: -1, autofocus: true }, h("p.quiet", "Loading…"));
-  const dialog = h("dialog", {
-    class: kind,
-    "aria-label": title,
-    onclick: (event) => event.target === dialog && dialog.close(),
-    onclose: () => {
-      dialog.remove();
-      if (!document.querySelector("dialog")) onclose?.();
+  const dialog = h(
+    "dialog",
+    {
+      class: kind,
+      "aria-label": title,
+      onclick: (event) => event.target === dialog && dialog.close(),
+      onclose: () => {
+        dialog.remove();
+        if (!document.querySelector("dialog")) onclose?.();
+      },
     },
-  }, h("header", h("h2", title), tools, iconButton("close", "Close", () => dialog.close())), body);
+    h("header", h("h2", title), tools, iconButton("close", "Close", () => dialog.close())),
+    body,
+  );
   document.body.append(dialog);
   dialog.showModal();
   Promise.resolve(content).catch(problem).then((ready) => fill(body, ready));
@@ -62,15 +67,28 @@ export function command(text) {
 export function forkView(argument, number, about, served) {
   return [
     command(`backtrail fork ${argument} --step ${number}`),
-    h("p.quiet", "This starts a new run from here, with the files as they were. Add a message in quotes to steer it, or ", h("code", "--model"), " to try another."),
-    about && !about.trees && h("p.quiet", "This run has no snapshots. To make them, replay it on its project first: ", h("code", `backtrail replay ${argument} --workspace DIR`)),
-    !served && h("p.quiet", "It needs the run itself: on another machine, import its bundle first."),
+    h(
+      "p.quiet",
+      "This starts a new run from here, with the files as they were. Add a message in quotes to steer it, or ",
+      h("code", "--model"),
+      " to try another.",
+    ),
+    about && !about.trees &&
+    h(
+      "p.quiet",
+      "This run has no snapshots. To make them, replay it on its project first: ",
+      h("code", `backtrail replay ${argument} --workspace DIR`),
+    ),
+    !served &&
+    h("p.quiet", "It needs the run itself: on another machine, import its bundle first."),
   ];
 }
 
 export async function allChanges({ source, run }, trees) {
   const found = await source.changes(run, trees);
-  return found.files.length ? changesView(found) : h("p.quiet", "The files are as the run found them.");
+  return found.files.length
+    ? changesView(found)
+    : h("p.quiet", "The files are as the run found them.");
 }
 
 /** Its parent, forks and siblings come first. */
@@ -78,15 +96,38 @@ export async function runChoice({ source, run }) {
   const runs = await source.runs();
   const parent = runs.find((each) => each.id === run)?.parent;
   const relation = (each) =>
-    each.id === parent ? "parent" : each.parent === run ? "fork" : parent && each.parent === parent ? "sibling" : "";
+    each.id === parent
+      ? "parent"
+      : each.parent === run
+      ? "fork"
+      : parent && each.parent === parent
+      ? "sibling"
+      : "";
   const others = runs.filter((each) => each.id !== run).sort((a, b) => !relation(a) - !relation(b));
-  if (!others.length) return h("p.quiet", "There is no other run yet. Fork this one to try something else.");
-  return h("div.choices", others.map((each) =>
-    h("a", { href: address(each.id === parent ? { run: each.id, with: run } : { run, with: each.id }) },
-      h("span.id", each.id), relation(each) && h("span.tag", relation(each)),
-      h("span.title", headline(each.task)), h("span.quiet", count(each.steps, "step")), tag(each.status))));
+  if (!others.length) {
+    return h("p.quiet", "There is no other run yet. Fork this one to try something else.");
+  }
+  return h(
+    "div.choices",
+    others.map((each) =>
+      h(
+        "a",
+        {
+          href: address(each.id === parent ? { run: each.id, with: run } : { run, with: each.id }),
+        },
+        h("span.id", each.id),
+        relation(each) && h("span.tag", relation(each)),
+        h("span.title", headline(each.task)),
+        h("span.quiet", count(each.steps, "step")),
+        tag(each.status),
+      )
+    ),
+  );
 }
 
 export function keysView() {
-  return h("dl.keys", KEYS.map(([keys, does]) => [h("dt", keys.map((key) => h("kbd", key))), h("dd", does)]));
+  return h(
+    "dl.keys",
+    KEYS.map(([keys, does]) => [h("dt", keys.map((key) => h("kbd", key))), h("dd", does)]),
+  );
 }

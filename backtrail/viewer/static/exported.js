@@ -29,7 +29,9 @@ async function page(_, number) {
 
 async function prompt(_, step) {
   const found = (await needed("prompts")).find((each) => each.step === step);
-  if (!found || found.error) throw new Error(found?.error ?? `The log has no request for step ${step}.`);
+  if (!found || found.error) {
+    throw new Error(found?.error ?? `The log has no request for step ${step}.`);
+  }
   const table = await needed("table");
   const messages = found.messages.flatMap(([first, last]) => table.slice(first, last + 1));
   return { ...found, messages, tools: table[found.tools], condensed: table[found.condensed] };
@@ -45,12 +47,14 @@ async function search(run, query) {
   return hits;
 }
 
-data("run").then(({ id }) => start({
-  only: id,
-  page,
-  prompt,
-  search,
-  outline: () => needed("outline"),
-  changes: (_, [before, after]) => needed(`changes-${before}-${after}`),
-  image: (_, blob) => needed(`image-${blob}`),
-}));
+data("run").then(({ id }) =>
+  start({
+    only: id,
+    page,
+    prompt,
+    search,
+    outline: () => needed("outline"),
+    changes: (_, [before, after]) => needed(`changes-${before}-${after}`),
+    image: (_, blob) => needed(`image-${blob}`),
+  })
+);

@@ -36,7 +36,10 @@ export class Finder {
     if (query !== this.input.value) return;
     this.query = query;
     this.hits = (hits ?? []).map(({ number, text }) => ({ number, title: excerpt(text, query) }));
-    fill(this.tally, query && (!hits ? "Failed" : hits.length ? count(hits.length, "step") : "No match"));
+    fill(
+      this.tally,
+      query && (!hits ? "Failed" : hits.length ? count(hits.length, "step") : "No match"),
+    );
     this.listeners.found(again);
   }
 

@@ -22,9 +22,11 @@ export function switchTheme() {
 
 export function bar(source, title, ...tools) {
   const brand = [icon("logo"), h("span", "Backtrail")];
-  return h("header.bar",
+  return h(
+    "header.bar",
     source.served ? h("a.brand", { href: "#", title: "All runs" }, brand) : h("span.brand", brand),
     h("h1", title),
     tools,
-    iconButton("theme", "Light or dark (t)", switchTheme));
+    iconButton("theme", "Light or dark (t)", switchTheme),
+  );
 }

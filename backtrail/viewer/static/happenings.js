@@ -6,11 +6,28 @@ import { address, capital, count, duration, money, stepRanges } from "./format.j
 import { block, clipped, fields, folded, json, prose } from "./text.js";
 
 const TONES = {
-  finished: "good", running: "live", approval: "live", user: "live", fork: "live",
-  failed: "bad", stuck: "bad", crashed: "bad", damaged: "bad", crash: "bad", error: "bad",
-  limit: "warn", waiting: "warn", interrupted: "warn", refused: "warn",
-  retry: "warn", nudge: "warn", guardrail: "warn",
-  condensed: "other", delegate: "other", handoff: "other", skill: "other",
+  finished: "good",
+  running: "live",
+  approval: "live",
+  user: "live",
+  fork: "live",
+  failed: "bad",
+  stuck: "bad",
+  crashed: "bad",
+  damaged: "bad",
+  crash: "bad",
+  error: "bad",
+  limit: "warn",
+  waiting: "warn",
+  interrupted: "warn",
+  refused: "warn",
+  retry: "warn",
+  nudge: "warn",
+  guardrail: "warn",
+  condensed: "other",
+  delegate: "other",
+  handoff: "other",
+  skill: "other",
 };
 const VERDICTS = { pass: "passed", change: "changed", refuse: "refused", retry: "sent back" };
 
@@ -36,22 +53,34 @@ export function losses({ forgotten, shortened }) {
 }
 
 function line(kind, label, words, ...details) {
-  return h("div.happening", { class: tone(kind) },
-    h("div.said", h("span.label", label), h("span.words", words)), details);
+  return h(
+    "div.happening",
+    { class: tone(kind) },
+    h("div.said", h("span.label", label), h("span.words", words)),
+    details,
+  );
 }
 
 function message(item, context) {
-  return h("div.message",
+  return h(
+    "div.message",
     h("div.label", item.transient ? "User, for this exchange only" : "User"),
     h("div.typed", clipped(item.text.trim(), 16)),
     images(item.images, context),
-    item.context && folded("Context", block(item.context)));
+    item.context && folded("Context", block(item.context)),
+  );
 }
 
 function notice(item) {
-  if (item.topic === "skill") return line("skill", "Skill", item.subject, folded("Its text", block(item.text)));
+  if (item.topic === "skill") {
+    return line("skill", "Skill", item.subject, folded("Its text", block(item.text)));
+  }
   if (item.topic === "fork") return folded("What the model was told of the fork", block(item.text));
-  return line(item.topic === "stuck" ? "nudge" : "", item.topic === "stuck" ? "Nudge" : "Notice", clipped(item.text));
+  return line(
+    item.topic === "stuck" ? "nudge" : "",
+    item.topic === "stuck" ? "Nudge" : "Notice",
+    clipped(item.text),
+  );
 }
 
 function failure(item) {
@@ -62,14 +91,21 @@ function failure(item) {
 }
 
 function briefing(item) {
-  const about = `System prompt${item.tools.length ? ` and ${count(item.tools.length, "tool")}` : ""}`;
-  const detail = folded(about, item.tools.length > 0 && fields({ tools: item.tools.join(", ") }), block(item.system, 40));
+  const about = `System prompt${
+    item.tools.length ? ` and ${count(item.tools.length, "tool")}` : ""
+  }`;
+  const detail = folded(
+    about,
+    item.tools.length > 0 && fields({ tools: item.tools.join(", ") }),
+    block(item.system, 40),
+  );
   return item.agent ? line("handoff", "Agent", `${item.agent} is in charge.`, detail) : detail;
 }
 
 function settings({ settings: chosen }) {
   const others = Object.keys(chosen).length > 0;
-  return others && folded(["Settings", chosen.model && h("span.quiet", ` · ${chosen.model}`)], fields(chosen));
+  return others &&
+    folded(["Settings", chosen.model && h("span.quiet", ` · ${chosen.model}`)], fields(chosen));
 }
 
 function data(label, { name, data: value }) {
@@ -90,34 +126,67 @@ export function happening(item, context) {
     case "settings":
       return settings(item);
     case "started":
-      return item.delegated_by && line("delegate", "Sub-task", ["For run ", runLink(item.delegated_by, context), "."]);
+      return item.delegated_by &&
+        line("delegate", "Sub-task", ["For run ", runLink(item.delegated_by, context), "."]);
     case "sandbox": {
       const { backend, image, workdir } = item;
       const where = backend === "local" ? "local, with no isolation" : backend;
-      return folded(["Sandbox", h("span.quiet", ` · ${where}`)], fields({ backend, ...(image && { image }), workdir }));
+      return folded(
+        ["Sandbox", h("span.quiet", ` · ${where}`)],
+        fields({ backend, ...(image && { image }), workdir }),
+      );
     }
     case "resumed":
-      return item.crashed ? line("crash", "Crash", "The process died here, and the run was resumed.") : line("", "Resumed");
+      return item.crashed
+        ? line("crash", "Crash", "The process died here, and the run was resumed.")
+        : line("", "Resumed");
     case "forked":
-      return line("fork", "Fork", ["From ", runLink(item.parent, context, item.step), ` after step ${item.step}.`]);
+      return line("fork", "Fork", [
+        "From ",
+        runLink(item.parent, context, item.step),
+        ` after step ${item.step}.`,
+      ]);
     case "stopped":
-      return line(item.status, item.status === "limit" ? "Limit reached" : capital(item.status),
-        item.reason ? clipped(item.reason) : `${count(item.steps, "step")} · ${money(item.cost)}`);
+      return line(
+        item.status,
+        item.status === "limit" ? "Limit reached" : capital(item.status),
+        item.reason ? clipped(item.reason) : `${count(item.steps, "step")} · ${money(item.cost)}`,
+      );
     case "approval_request":
-      return line("approval", "Approval asked", `${capital(item.risk.toLowerCase())} risk. ${capital(item.reason)}`,
-        item.waiting && callView({ ...item, risk: "" }, null, context));
+      return line(
+        "approval",
+        "Approval asked",
+        `${capital(item.risk.toLowerCase())} risk. ${capital(item.reason)}`,
+        item.waiting && callView({ ...item, risk: "" }, null, context),
+      );
     case "approval":
-      return item.approved ? line("finished", "Approved", item.message) : line("refused", "Refused", item.message);
+      return item.approved
+        ? line("finished", "Approved", item.message)
+        : line("refused", "Refused", item.message);
     case "condensed":
-      return line("condensed", "Condensed", [losses(item), h("span.quiet", ` (${item.method})`)],
-        item.text && folded("What the model reads instead", block(item.text, 40)));
+      return line(
+        "condensed",
+        "Condensed",
+        [losses(item), h("span.quiet", ` (${item.method})`)],
+        item.text && folded("What the model reads instead", block(item.text, 40)),
+      );
     case "delegated":
-      return line("delegate", "Delegated", [`To ${item.agent}, in run `, runLink(item.run, context), "."]);
+      return line("delegate", "Delegated", [
+        `To ${item.agent}, in run `,
+        runLink(item.run, context),
+        ".",
+      ]);
     case "delegate_usage":
-      return line("delegate", "Delegate used", `${count(item.steps, "step")} · ${money(item.unpriced_calls ? null : item.dollars)}`);
+      return line(
+        "delegate",
+        "Delegate used",
+        `${count(item.steps, "step")} · ${money(item.unpriced_calls ? null : item.dollars)}`,
+      );
     case "verdict":
-      return line(item.outcome === "pass" ? "" : "guardrail", "Guardrail",
-        [h("code", item.guardrail), ` ${VERDICTS[item.outcome]} the ${item.stage}. ${item.reason}`], item.text && prose(item.text));
+      return line(item.outcome === "pass" ? "" : "guardrail", "Guardrail", [
+        h("code", item.guardrail),
+        ` ${VERDICTS[item.outcome]} the ${item.stage}. ${item.reason}`,
+      ], item.text && prose(item.text));
     case "foreign":
       return data("imported as it was", item);
     case "unknown":

@@ -14,7 +14,11 @@ export class Outline {
   constructor(run) {
     this.run = run;
     this.list = h("div.lines");
-    this.element = h("nav.outline", { "aria-label": "Steps", onscroll: () => this.#draw() }, this.list);
+    this.element = h(
+      "nav.outline",
+      { "aria-label": "Steps", onscroll: () => this.#draw() },
+      this.list,
+    );
     new ResizeObserver(() => this.select(this.#current)).observe(this.element);
   }
 
@@ -22,7 +26,10 @@ export class Outline {
   show(entries) {
     this.#entries = entries;
     this.list.style.height = `${entries.length * HEIGHT}px`;
-    this.list.style.setProperty("--digits", Math.max(2, String(entries.at(-1)?.number ?? 0).length));
+    this.list.style.setProperty(
+      "--digits",
+      Math.max(2, String(entries.at(-1)?.number ?? 0).length),
+    );
     this.#draw();
   }
 
@@ -38,8 +45,13 @@ export class Outline {
 
   #draw() {
     const first = Math.max(0, Math.floor(this.element.scrollTop / HEIGHT) - 10);
-    const shown = this.#entries.slice(first, first + Math.ceil(this.element.clientHeight / HEIGHT) + 20);
-    const drawn = new Map(shown.filter(Boolean).map((entry) => [entry, this.#drawn.get(entry) ?? this.#line(entry)]));
+    const shown = this.#entries.slice(
+      first,
+      first + Math.ceil(this.element.clientHeight / HEIGHT) + 20,
+    );
+    const drawn = new Map(
+      shown.filter(Boolean).map((entry) => [entry, this.#drawn.get(entry) ?? this.#line(entry)]),
+    );
     for (const [entry, line] of this.#drawn) if (!drawn.has(entry)) line.remove();
     let previous = null;
     shown.forEach((entry, at) => {
@@ -54,10 +66,12 @@ export class Outline {
 
   #line({ number, title, words, marks = [], failed, changed }) {
     const shown = marks.filter((mark) => number > 0 || mark !== "user");
-    return fill(h("a", { href: address({ run: this.run, step: number }), title, tabindex: -1 }),
+    return fill(
+      h("a", { href: address({ run: this.run, step: number }), title, tabindex: -1 }),
       h("span.number", { class: failed && "failed", title: failed && "A call failed" }, number),
       h("span.title", { class: !words && "mono" }, title),
       shown.slice(0, 2).map(tag),
-      changed && h("span.changed", { title: "Files changed" }, "±"));
+      changed && h("span.changed", { title: "Files changed" }, "±"),
+    );
   }
 }

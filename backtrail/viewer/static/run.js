@@ -19,14 +19,19 @@ export class RunView {
   #open = null; // The dialog that the address names.
   #visited = null; // The step of the last match gone to.
   #forks = h("span.forks");
+  #beyond = false; // The address named a step that the run does not have.
   #noting = 0;
   #buttons = null; // Made once, so that a live run does not replace one in mid-click.
 
   constructor(source, run) {
-    const context = (this.context = { source, run, show: (what, number) => this.#show(what, number) });
+    const context =
+      (this.context = { source, run, show: (what, number) => this.#show(what, number) });
     this.outline = new Outline(run);
     this.chart = new Chart((number) => this.#go(number));
-    this.finder = new Finder(context, { found: (again) => this.#found(again), chosen: (way) => this.#match(way) });
+    this.finder = new Finder(context, {
+      found: (again) => this.#found(again),
+      chosen: (way) => this.#match(way),
+    });
     this.timeline = new Timeline(context, {
       loaded: (page) => this.#loaded(page),
       drawn: () => this.#highlight(),
@@ -36,12 +41,26 @@ export class RunView {
     this.facts = h("div.facts", h("span.id", run));
     this.follow = h("button.follow", { hidden: true, onclick: () => this.#toEnd() }, "Follow");
     this.alert = h("div.alert");
-    const toggle = iconButton("list", "Steps and chart", () => this.element.classList.toggle("listing"));
+    const toggle = iconButton(
+      "list",
+      "Steps and chart",
+      () => this.element.classList.toggle("listing"),
+    );
     const keys = iconButton("keys", "Keys (?)", () => this.key("?"));
-    const side = h("aside", { onclick: () => this.element.classList.remove("listing") }, this.chart.element, this.outline.element);
+    const side = h(
+      "aside",
+      { onclick: () => this.element.classList.remove("listing") },
+      this.chart.element,
+      this.outline.element,
+    );
     this.outline.element.addEventListener("scroll", () => this.#highlight());
-    this.element = h("div.run", bar(source, this.title, this.finder.element, toggle, keys),
-      this.facts, this.alert, h("div.panes", side, this.timeline.element, this.follow));
+    this.element = h(
+      "div.run",
+      bar(source, this.title, this.finder.element, toggle, keys),
+      this.facts,
+      this.alert,
+      h("div.panes", side, this.timeline.element, this.follow),
+    );
   }
 
   async start(place) {
@@ -54,7 +73,8 @@ export class RunView {
   async visit({ step, show }) {
     this.#open = null;
     const number = /^\d{1,12}$/.test(step) ? Number(step) : 0;
-    if (!(await this.#go(number))) await this.#go(this.#about?.steps ?? 0);
+    this.#beyond = !(await this.#go(number));
+    if (this.#beyond) await this.#go(this.#about?.steps ?? 0);
     this.#uncover();
     this.timeline.element.focus();
     if (show === "prompt" || show === "fork") this.#show(show, this.timeline.current);
@@ -73,20 +93,28 @@ export class RunView {
       G: () => this.#toEnd(),
       Home: () => this.#go(0),
       End: () => this.#toEnd(),
-      "]": () => this.#go(this.#rows.find((row) => notable(row) && row.number > current)?.number ?? current),
-      "[": () => this.#go(this.#rows.findLast((row) => notable(row) && row.number < current)?.number ?? current),
+      "]": () =>
+        this.#go(this.#rows.find((row) => notable(row) && row.number > current)?.number ?? current),
+      "[": () =>
+        this.#go(
+          this.#rows.findLast((row) => notable(row) && row.number < current)?.number ?? current,
+        ),
       "/": () => this.finder.input.select(),
       n: () => this.#match(1),
       N: () => this.#match(-1),
       ...(document.activeElement === this.timeline.element && { Enter: () => this.#match(1) }),
       p: () => this.#show("prompt", Math.max(1, current)),
       f: () => this.#show("fork", current),
-      d: () => this.#about?.trees && openDialog("sheet", "All changes", allChanges(this.context, this.#about.trees)),
+      d: () =>
+        this.#about?.trees &&
+        openDialog("sheet", "All changes", allChanges(this.context, this.#about.trees)),
       "?": () => openDialog("box", "Keys", keysView()),
       Escape: () => this.finder.clear(),
     };
     const covered = document.querySelector("dialog[open]");
-    if (!Object.hasOwn(keys, name) || (covered && !(this.#open && "jk".includes(name)))) return false;
+    if (!Object.hasOwn(keys, name) || (covered && !(this.#open && "jk".includes(name)))) {
+      return false;
+    }
     keys[name]();
     return true;
   }
@@ -102,7 +130,9 @@ export class RunView {
   async #step(way) {
     const open = document.querySelector("dialog[open]") && this.#open;
     const number = this.timeline.current + way;
-    if (number >= (open === "prompt" ? 1 : 0) && (await this.#go(number)) && open) this.#show(open, this.timeline.current);
+    if (number >= (open === "prompt" ? 1 : 0) && (await this.#go(number)) && open) {
+      this.#show(open, this.timeline.current);
+    }
   }
 
   #show(what, number) {
@@ -115,13 +145,20 @@ export class RunView {
     this.timeline.following = false;
     if (what === "fork") {
       const title = number ? `Fork after step ${number}` : "Fork from the start";
-      openDialog("box", title, forkView(this.#argument, number, this.#about, source.served), { onclose });
+      openDialog("box", title, forkView(this.#argument, number, this.#about, source.served), {
+        onclose,
+      });
     } else {
       const tools = [
         iconButton("back", "Previous step (k)", () => this.#step(-1)),
         iconButton("next", "Next step (j)", () => this.#step(1)),
       ];
-      openDialog("sheet", `Prompt for step ${number}`, source.prompt(run, number).then(promptView), { tools, onclose });
+      openDialog(
+        "sheet",
+        `Prompt for step ${number}`,
+        source.prompt(run, number).then(promptView),
+        { tools, onclose },
+      );
     }
     if (number === this.timeline.current) this.#moved();
     else this.#go(number);
@@ -131,7 +168,8 @@ export class RunView {
     this.#argument = argument;
     if (this.#about) return;
     for (const { row } of steps) this.#rows[row.number] = row;
-    const task = steps[0]?.row.number === 0 && steps[0].items.find((item) => item.kind === "user_message");
+    const task = steps[0]?.row.number === 0 &&
+      steps[0].items.find((item) => item.kind === "user_message");
     if (task) fill(this.title, headline(task.text));
     this.#list();
   }
@@ -142,11 +180,18 @@ export class RunView {
     this.outline.select(current);
     this.chart.select(current);
     this.follow.hidden = following || this.#about?.status !== "running";
-    const here = address({ run: this.context.run, step: following || !current ? null : current, show: this.#open });
+    const here = address({
+      run: this.context.run,
+      step: following || !current ? null : current,
+      show: this.#open,
+    });
     // Browsers ration these, and drop or refuse what a held key would ask for.
     clearTimeout(this.#noting);
     const from = location.hash;
-    this.#noting = setTimeout(() => location.hash === from && history.replaceState(null, "", here), 60);
+    this.#noting = setTimeout(
+      () => location.hash === from && history.replaceState(null, "", here),
+      60,
+    );
   }
 
   #list() {
@@ -172,7 +217,9 @@ export class RunView {
     const numbers = this.finder.hits.map((hit) => hit.number);
     const { current } = this.timeline;
     const from = this.#visited === current ? current : current - way;
-    const number = way > 0 ? numbers.find((n) => n > from) ?? numbers[0] : numbers.findLast((n) => n < from) ?? numbers.at(-1);
+    const number = way > 0
+      ? numbers.find((n) => n > from) ?? numbers[0]
+      : numbers.findLast((n) => n < from) ?? numbers.at(-1);
     if (number == null) return;
     this.element.classList.remove("listing");
     this.timeline.element.focus();
@@ -190,11 +237,19 @@ export class RunView {
 
   async #watch(mayFollow) {
     const { source, run } = this.context;
-    for (let seen = 0; this.element.isConnected; await pause(this.#about?.status === "running" ? 400 : 1500)) {
+    for (
+      let seen = 0;
+      this.element.isConnected;
+      await pause(this.#about?.status === "running" ? 400 : 1500)
+    ) {
       try {
         const outline = await source.outline(run, seen);
         if (!this.element.isConnected) return;
-        fill(this.alert, outline.about.damage && problem(`${outline.about.damage} What precedes that line is shown, and can be forked.`));
+        fill(
+          this.alert,
+          outline.about.damage &&
+            problem(`${outline.about.damage} What precedes that line is shown, and can be forked.`),
+        );
         await this.#update(outline, mayFollow);
         seen = outline.events;
       } catch (error) {
@@ -209,7 +264,9 @@ export class RunView {
     if (before && !rows.length && before.status === about.status) return;
     const running = about.status === "running";
     const { current, following } = this.timeline;
-    const follows = following || (running && (before ? before.status !== "running" && current === before.steps : mayFollow && !current));
+    const follows = following ||
+      (running &&
+        (before ? before.status !== "running" && current === before.steps : mayFollow && !current));
     this.#about = about;
     for (const row of rows) this.#rows[row.number] = row;
     this.#rows.length = about.steps + 1;
@@ -217,8 +274,9 @@ export class RunView {
     this.chart.draw(this.#rows, about);
     this.#describe(about);
     if (this.context.source.served) await this.timeline.refresh(rows[0]?.number ?? Infinity);
-    if (follows && (!following || this.timeline.following)) await this.timeline.go(about.steps, true);
-    else if (current > about.steps) await this.#go(about.steps);
+    if (follows && (!following || this.timeline.following)) {
+      await this.timeline.go(about.steps, true);
+    } else if (current > about.steps || (this.#beyond && !before)) await this.#go(about.steps);
     if (before && this.finder.query) this.finder.search(true);
     if (!before && this.context.source.served) this.#findForks();
     this.#moved();
@@ -227,8 +285,15 @@ export class RunView {
   async #findForks() {
     const { source, run } = this.context;
     const forks = (await source.runs().catch(() => [])).filter((each) => each.parent === run);
-    const links = forks.slice(0, 3).map((fork, at) => [at > 0 && ", ", runLink(fork.id, this.context)]);
-    fill(this.#forks, forks.length > 0 && ["forked as ", links, forks.length > 3 && ` and ${forks.length - 3} more`]);
+    const links = forks.slice(0, 3).map((
+      fork,
+      at,
+    ) => [at > 0 && ", ", runLink(fork.id, this.context)]);
+    fill(
+      this.#forks,
+      forks.length > 0 &&
+        ["forked as ", links, forks.length > 3 && ` and ${forks.length - 3} more`],
+    );
   }
 
   #describe(about) {
@@ -241,21 +306,38 @@ export class RunView {
       changes: button("All changes", () => this.key("d")),
       compare: button("Compare", () => openDialog("box", "Compare with", runChoice(context))),
     };
-    fill(this.facts,
+    fill(
+      this.facts,
       tag(about.status),
       h("span.id", about.id),
-      [about.model, count(about.steps, "step"), money(about.cost)].map((fact) => fact && h("span", fact)),
+      [about.model, count(about.steps, "step"), money(about.cost)].map((fact) =>
+        fact && h("span", fact)
+      ),
       [took, moment(about.started)].map((fact) => fact && h("span.minor", fact)),
-      about.parent && h("span", "fork of ", runLink(about.parent, context, about.forked_at), ` after step ${about.forked_at}`),
+      about.parent &&
+        h(
+          "span",
+          "fork of ",
+          runLink(about.parent, context, about.forked_at),
+          ` after step ${about.forked_at}`,
+        ),
       about.imported_from && h("span.minor", `imported from ${about.imported_from}`),
       about.delegated_by && h("span", "sub-task of ", runLink(about.delegated_by, context)),
       this.#forks,
-      h("span.actions",
+      h(
+        "span.actions",
         about.trees ? this.#buttons.changes : about.steps > 0 && h("span.minor", "no snapshots"),
-        context.source.served && this.#buttons.compare));
+        context.source.served && this.#buttons.compare,
+      ),
+    );
     this.timeline.end(
       about.status === "running" && h("p.working", "Working"),
-      about.status === "crashed" && [h("p", "The process died without saying that it had stopped. To go on:"), command(`backtrail resume ${this.#argument}`)],
-      about.damage && h("p", "The log is damaged from here on."));
+      about.status === "crashed" &&
+        [
+          h("p", "The process died without saying that it had stopped. To go on:"),
+          command(`backtrail resume ${this.#argument}`),
+        ],
+      about.damage && h("p", "The log is damaged from here on."),
+    );
   }
 }

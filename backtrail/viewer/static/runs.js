@@ -14,7 +14,12 @@ export class RunsView {
 
   constructor(source) {
     this.source = source;
-    this.filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter the runs", oninput: () => this.#draw() });
+    this.filter = h("input", {
+      type: "search",
+      placeholder: "Filter",
+      "aria-label": "Filter the runs",
+      oninput: () => this.#draw(),
+    });
     this.list = h("div.sheet");
     this.alert = h("div.alert");
     const finder = h("label.finder", icon("search"), this.filter, h("kbd", "/"));
@@ -38,27 +43,43 @@ export class RunsView {
     const links = [...this.list.querySelectorAll("a.open")];
     const at = links.indexOf(document.activeElement);
     if (name === "/") this.filter.select();
-    else if (name === "j" || name === "k") links[Math.max(0, at + (name === "j" ? 1 : -1))]?.focus();
-    else return false;
+    else if (name === "j" || name === "k") {
+      links[Math.max(0, at + (name === "j" ? 1 : -1))]?.focus();
+    } else return false;
     return true;
   }
 
   #draw() {
     if (!this.#runs.length) {
-      return fill(this.list, h("div.empty", h("h2", "No runs yet"), h("p.quiet", "This makes one, with no key and no download:"), command("backtrail demo")));
+      return fill(
+        this.list,
+        h(
+          "div.empty",
+          h("h2", "No runs yet"),
+          h("p.quiet", "This makes one, with no key and no download:"),
+          command("backtrail demo"),
+        ),
+      );
     }
     const wanted = this.filter.value.toLowerCase();
-    const fitting = this.#runs.filter((run) => [run.id, run.task, run.model, run.status].join(" ").toLowerCase().includes(wanted));
+    const fitting = this.#runs.filter((run) =>
+      [run.id, run.task, run.model, run.status].join(" ").toLowerCase().includes(wanted)
+    );
     const rows = families(fitting);
     const onclick = () => {
       this.#most += AT_A_TIME;
       this.#draw();
     };
-    const heads = ["Task", "Status", "Steps", "Cost", "Started"].map((name) => h("th", { class: name.toLowerCase() }, name));
-    fill(this.list,
+    const heads = ["Task", "Status", "Steps", "Cost", "Started"].map((name) =>
+      h("th", { class: name.toLowerCase() }, name)
+    );
+    fill(
+      this.list,
       h("table", h("thead", h("tr", heads)), h("tbody", rows.slice(0, this.#most).map(rowView))),
       !rows.length && h("p.blank", "No run fits."),
-      rows.length > this.#most && h("button.more", { onclick }, `Show more of ${count(rows.length, "run")}`));
+      rows.length > this.#most &&
+        h("button.more", { onclick }, `Show more of ${count(rows.length, "run")}`),
+    );
   }
 }
 
@@ -77,17 +98,30 @@ function families(runs) {
 }
 
 function rowView({ run, depth, forks }) {
-  const task = h("td.task", { class: depth > 0 && "fork" },
+  const task = h(
+    "td.task",
+    { class: depth > 0 && "fork" },
     h("a.open", { href: address({ run: run.id }) }, headline(run.task) || run.id),
-    h("div.under",
+    h(
+      "div.under",
       h("span.id", run.id),
       run.model && h("span.model", run.model),
       forks > 0 && h("span", count(forks, "fork")),
-      run.parent && h("a", { href: address({ run: run.parent, with: run.id }) }, depth ? "compare with its parent" : `fork of ${run.parent}`)));
+      run.parent &&
+        h(
+          "a",
+          { href: address({ run: run.parent, with: run.id }) },
+          depth ? "compare with its parent" : `fork of ${run.parent}`,
+        ),
+    ),
+  );
   task.style.setProperty("--depth", Math.min(depth, 5));
-  return h("tr", task,
+  return h(
+    "tr",
+    task,
     h("td.status", tag(run.status)),
     h("td.steps", run.steps.toLocaleString("en")),
     h("td.cost", run.cost == null ? h("span.quiet", "unknown") : money(run.cost)),
-    h("td.started", moment(run.started)));
+    h("td.started", moment(run.started)),
+  );
 }

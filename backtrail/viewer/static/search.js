@@ -13,7 +13,9 @@ function pattern(query, flags) {
 function* texts(value) {
   if (typeof value === "string") yield value;
   else if (value && typeof value === "object") {
-    for (const [name, inner] of Object.entries(value)) if (!NOT_SEARCHED.has(name)) yield* texts(inner);
+    for (const [name, inner] of Object.entries(value)) {
+      if (!NOT_SEARCHED.has(name)) yield* texts(inner);
+    }
   }
 }
 
@@ -23,7 +25,12 @@ export function searchCards(cards, query) {
   return cards.flatMap(({ row, items }) => {
     for (const text of texts(items)) {
       const at = text.search(wanted);
-      if (at >= 0) return { number: row.number, text: text.slice(Math.max(0, at - 24), at + query.length + 100) };
+      if (at >= 0) {
+        return {
+          number: row.number,
+          text: text.slice(Math.max(0, at - 24), at + query.length + 100),
+        };
+      }
     }
     return [];
   });
@@ -32,7 +39,7 @@ export function searchCards(cards, query) {
 function* matches(root, query) {
   const wanted = pattern(query, "gi");
   const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT);
-  for (let node; (node = walker.nextNode()); ) {
+  for (let node; (node = walker.nextNode());) {
     if (node.parentElement.closest("button, .step > header")) continue;
     for (const found of node.data.matchAll(wanted)) {
       const range = new Range();
@@ -46,7 +53,9 @@ function* matches(root, query) {
 /** Colours the matches under `root`, and changes no element. */
 export function highlight(name, root, query) {
   const ranges = [];
-  for (const range of query ? matches(root, query) : []) if (ranges.push(range) >= MOST_HIGHLIGHTS) break;
+  for (const range of query ? matches(root, query) : []) {
+    if (ranges.push(range) >= MOST_HIGHLIGHTS) break;
+  }
   CSS.highlights?.set(name, new Highlight(...ranges));
 }
 

@@ -2,7 +2,8 @@
 
 import { start } from "./app.js";
 
-const GONE = "The server has stopped. Run backtrail view again, and open the address that it prints.";
+const GONE =
+  "The server has stopped. Run backtrail view again, and open the address that it prints.";
 
 function url(what, query) {
   return `api/${what}?${new URLSearchParams(query)}`;

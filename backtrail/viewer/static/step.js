@@ -15,22 +15,31 @@ import { folded, prose } from "./text.js";
 export function stepView(card, context) {
   const { number } = card.row;
   const link = { href: address({ run: context.run, step: number }), title: moment(card.time) };
-  const opens = (what, label, title) => h("button.plain", { title, onclick: () => context.show(what, number) }, label);
+  const opens = (what, label, title) =>
+    h("button.plain", { title, onclick: () => context.show(what, number) }, label);
   const several = card.items.filter((item) => item.kind === "action").length > 1;
   const copyLink = copyButton("Link", () => new URL(link.href, location.href).href);
   copyLink.className = "plain";
   copyLink.title = "Copy a link to this step";
-  return h("article.step", { "data-step": number, "aria-label": `Step ${number}` },
-    h("header",
+  return h(
+    "article.step",
+    { "data-step": number, "aria-label": `Step ${number}` },
+    h(
+      "header",
       h("a.name", link, number ? `Step ${number}` : "Start"),
       h("span.figures", figures(card.row)),
-      context.show && h("span.tools",
-        card.requested && opens("prompt", "Prompt", "What the model was sent (p)"),
-        opens("fork", "Fork", "The command that forks from here (f)"),
-        copyLink)),
+      context.show &&
+        h(
+          "span.tools",
+          card.requested && opens("prompt", "Prompt", "What the model was sent (p)"),
+          opens("fork", "Fork", "The command that forks from here (f)"),
+          copyLink,
+        ),
+    ),
     card.by_hand && diff(card.by_hand, context, "Changed before this step, outside the run"),
     items(card, context),
-    card.trees && diff(card.trees, context, several && "Changed in this step"));
+    card.trees && diff(card.trees, context, several && "Changed in this step"),
+  );
 }
 
 function figures(row) {
@@ -72,7 +81,10 @@ function reply(item) {
 function diff(trees, { source, run, steady = (change) => change() }, label) {
   const box = h("div.changes");
   source.changes(run, trees)
-    .then((found) => found.files.length > 0 && [label && h("p.quiet", label), changesView(found)], problem)
+    .then(
+      (found) => found.files.length > 0 && [label && h("p.quiet", label), changesView(found)],
+      problem,
+    )
     .then((content) => steady(() => fill(box, content)));
   return box;
 }

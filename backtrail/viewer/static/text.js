@@ -12,17 +12,23 @@ const LONGEST_PROSE = 20000;
 export function prose(text) {
   if (text.length > LONGEST_PROSE) return h("div.prose", clipped(text, 30));
   const parts = text.replaceAll("\r\n", "\n").split(FENCE);
-  return h("div.prose", parts.map((part, at) => {
-    if (at % 3 === 2) return h("pre.fenced", clipped(part, 16));
-    return at % 3 === 0 && part.trim().split(/\n\s*\n/).filter(Boolean).map(paragraph);
-  }));
+  return h(
+    "div.prose",
+    parts.map((part, at) => {
+      if (at % 3 === 2) return h("pre.fenced", clipped(part, 16));
+      return at % 3 === 0 && part.trim().split(/\n\s*\n/).filter(Boolean).map(paragraph);
+    }),
+  );
 }
 
 function paragraph(text) {
-  return h("p", text.split(INLINE).map((part, at) => {
-    if (at % 2 === 0) return part;
-    return part[0] === "`" ? h("code", part.slice(1, -1)) : h("strong", part.slice(2, -2));
-  }));
+  return h(
+    "p",
+    text.split(INLINE).map((part, at) => {
+      if (at % 2 === 0) return part;
+      return part[0] === "`" ? h("code", part.slice(1, -1)) : h("strong", part.slice(2, -2));
+    }),
+  );
 }
 
 /** The first and last lines, around a button for the rest. Find in Page still reaches the rest. */
@@ -40,10 +46,17 @@ export function clipped(whole, lines = 12) {
   const hidden = middle.split("\n").length - 2;
   const amount = hidden > 1 ? count(hidden, "more line") : count(middle.length, "more character");
   const open = () => fill(box, text);
-  const box = h("span", head,
+  const box = h(
+    "span",
+    head,
     h("button.more", { onclick: open }, `Show ${amount}`),
-    h("span.rest", { hidden: "until-found", onbeforematch: (event) => reveal(event.target) }, middle),
-    tail);
+    h(
+      "span.rest",
+      { hidden: "until-found", onbeforematch: (event) => reveal(event.target) },
+      middle,
+    ),
+    tail,
+  );
   return box;
 }
 

@@ -22,11 +22,17 @@ export class Timeline {
     this.listeners = listeners;
     this.column = h("div.column");
     this.ending = h("div.ending");
-    this.element = h("main.timeline", {
-      tabindex: -1,
-      onscroll: () => this.#scrolled(),
-      onclick: (event) => this.#choose(Number(event.target.closest(".step")?.dataset.step ?? this.current)),
-    }, this.column, this.ending);
+    this.element = h(
+      "main.timeline",
+      {
+        tabindex: -1,
+        onscroll: () => this.#scrolled(),
+        onclick: (event) =>
+          this.#choose(Number(event.target.closest(".step")?.dataset.step ?? this.current)),
+      },
+      this.column,
+      this.ending,
+    );
   }
 
   card(number) {
@@ -61,7 +67,9 @@ export class Timeline {
 
   /** Loads again what is shown from step `number` on. */
   async refresh(number) {
-    const stale = [...this.#pages].filter(([index, { more }]) => !more || index >= Math.floor(number / PAGE));
+    const stale = [...this.#pages].filter(([index, { more }]) =>
+      !more || index >= Math.floor(number / PAGE)
+    );
     for (const [index] of stale) {
       const page = await this.#fetch(index);
       if (page && this.#pages.has(index)) this.#steady(() => this.#put(index, page));
@@ -117,7 +125,7 @@ export class Timeline {
   async #extend() {
     if (this.#extending) return;
     this.#extending = true;
-    for (let index; (index = this.#wanted()) != null; ) {
+    for (let index; (index = this.#wanted()) != null;) {
       const page = await this.#fetch(index);
       if (!page?.steps.length) break;
       if (index !== this.#wanted()) continue;
@@ -138,7 +146,9 @@ export class Timeline {
     const { scrollTop, scrollHeight, clientHeight, isConnected } = this.element;
     if (!this.#pages.size || !isConnected) return null;
     const [first, last] = [Math.min(...this.#pages.keys()), Math.max(...this.#pages.keys())];
-    if (scrollHeight - scrollTop - clientHeight < NEAR && this.#pages.get(last).more) return last + 1;
+    if (scrollHeight - scrollTop - clientHeight < NEAR && this.#pages.get(last).more) {
+      return last + 1;
+    }
     return scrollTop < NEAR && first > 0 ? first - 1 : null;
   }
 
@@ -172,7 +182,9 @@ export class Timeline {
     this.#aligned = false;
     this.following &&= atEnd;
     const cards = [...this.column.querySelectorAll(".step")];
-    const reading = atEnd ? cards.at(-1) : cards.find((card) => card.offsetTop + card.offsetHeight > scrollTop + 80);
+    const reading = atEnd
+      ? cards.at(-1)
+      : cards.find((card) => card.offsetTop + card.offsetHeight > scrollTop + 80);
     if (reading) this.#choose(Number(reading.dataset.step));
   }
 
