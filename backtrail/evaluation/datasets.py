@@ -1,10 +1,19 @@
-"""Recognises a dataset by its content."""
+"""Recognises a dataset by its content, checks all of it, and chooses from it."""
 
+import fnmatch
+import hashlib
 import importlib
 import importlib.util
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
-from backtrail.evaluation.format import Format
+import msgspec
+from msgspec.structs import replace
+
+from backtrail.evaluation.format import Format, Task
+from backtrail.evaluation.source import Source
+from backtrail.events.errors import UsageError
 
 # Modules of this package, each with a `FORMAT`, in the order in which they are asked.
 FORMATS = ("harbor", "swebench", "humaneval", "plain")
@@ -14,3 +23,87 @@ def formats() -> Iterator[Format]:
     for name in FORMATS:
         if importlib.util.find_spec(module := f"{__package__}.{name}"):
             yield importlib.import_module(module).FORMAT
+
+
+def format_named(name: str) -> Format:
+    return next(each for each in formats() if each.name == name)
+
+
+def load(name: str) -> tuple[Format, Sequence[Task]]:
+    source = Source(name)
+    for candidate in formats():
+        if tasks := candidate.load(source):
+            _check(name, tasks)
+            return candidate, tasks
+    if source.path is None:
+        raise UsageError(f"There is no dataset {name!r}: no such file or directory.")
+    if not source.rows:
+        raise UsageError(f"{name} holds no tasks.")
+    raise UsageError(
+        f"{name} is not SWE-bench or HumanEval, and your own tasks need an id, an instruction and "
+        f"a check. Its first row has: {', '.join(list(source.rows[0].fields)[:12]) or 'nothing'}."
+    )
+
+
+def _check(name: str, tasks: Sequence[Task]) -> None:
+    seen: set[str] = set()
+    for number, task in enumerate(tasks, 1):
+        if not task.id.strip():
+            raise UsageError(f"{name}: task number {number} has an empty id.")
+        if task.id in seen:
+            raise UsageError(f"{name}: two tasks have the id {task.id!r}.")
+        if not task.instruction.strip():
+            raise UsageError(f"{name}: the task {task.id!r} has an empty instruction.")
+        seen.add(task.id)
+
+
+def choose(
+    tasks: Sequence[Task], only: str | Iterable[str], skip: str | Iterable[str], limit: int | None
+) -> Sequence[Task]:
+    """`only` and `skip` hold ids or shell patterns. The dataset's order is kept."""
+    ids = [task.id for task in tasks]
+    wanted = (_fitting(ids, only, "--only") or set(ids)) - _fitting(ids, skip, "--skip")
+    if not wanted:
+        raise UsageError("--skip leaves no task.")
+    return [task for task in tasks if task.id in wanted][:limit]
+
+
+def _fitting(ids: Sequence[str], patterns: str | Iterable[str], flag: str) -> set[str]:
+    found: set[str] = set()
+    for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
+        if not (fitting := [pattern] if pattern in ids else fnmatch.filter(ids, pattern)):
+            raise UsageError(f"{flag}: no task's id fits {pattern!r}. The first is {ids[0]!r}.")
+        found.update(fitting)
+    return found
+
+
+def fingerprints(tasks: Sequence[Task]) -> dict[str, str]:
+    """By id. Folders count by what they hold, so that a dataset can be moved."""
+    folders = {path for task in tasks for path in task.folders.values()}
+    contents = {path: _digest(Path(path)) for path in folders}
+    found = {}
+    for task in tasks:
+        portable = replace(task, folders={k: contents[path] for k, path in task.folders.items()})
+        found[task.id] = hashlib.sha256(msgspec.json.encode(portable, order="sorted")).hexdigest()
+    return found
+
+
+def _digest(root: Path) -> str:
+    """Leaves out what changes by mere use: git's own directories, and caches."""
+    digest = hashlib.sha256()
+    for folder, folders, files in os.walk(root):
+        if "HEAD" in files and "objects" in folders:
+            folders.clear()
+            continue
+        folders[:] = sorted(set(folders) - {"__pycache__", ".pytest_cache"})
+        for path in (Path(folder, name) for name in sorted({*folders, *files} - {".DS_Store"})):
+            digest.update(os.fsencode(path.relative_to(root)) + b"\0")
+            try:
+                if path.is_symlink():
+                    digest.update(os.fsencode(path.readlink()) + b"\0")
+                elif path.is_file():
+                    with path.open("rb") as file:
+                        digest.update(hashlib.file_digest(file, "sha256").digest())
+            except OSError as error:
+                raise UsageError(f"Cannot read {path}: {error.strerror}.") from None
+    return digest.hexdigest()

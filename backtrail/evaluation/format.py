@@ -61,6 +61,9 @@ class Format:
     # None if the dataset is of another format. Otherwise every task, checked, or a UsageError.
     load: Callable[[Source], Sequence[Task] | None]
 
+    # Raises a UsageError if a chosen task cannot run under these settings. It should be quick.
+    check: Callable[[Task, SandboxSettings], object] = lambda *_: None
+
     # Makes this machine ready, before each start or resume. Returns further settings, which win.
     prepare: Callable[[Task, SandboxSettings, Progress], Mapping[str, Any]] = lambda *_: {}
 

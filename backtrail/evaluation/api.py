@@ -1,0 +1,161 @@
+"""Runs a benchmark, or goes on with one."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import anyio
+from anyio import to_thread
+
+from backtrail.agent.agent import Agent
+from backtrail.agent.blocking import blocking
+from backtrail.evaluation import datasets, planning
+from backtrail.evaluation.attempting import check_machine
+from backtrail.evaluation.directory import Directory, Manifest
+from backtrail.evaluation.format import Format, Submission, Task
+from backtrail.evaluation.jobs import Attempt, Baseline, Job, entrant, settings_for
+from backtrail.evaluation.ledger import Ledger
+from backtrail.evaluation.report import Report
+from backtrail.evaluation.reporting import write_page, write_report
+from backtrail.evaluation.runner import Runner, Standing, Venue, this_machine
+from backtrail.events.cleaning import valid_unicode
+from backtrail.events.errors import UsageError, missing_extra
+
+WORKERS = 4
+_MOST_ATTEMPTS = 10_000
+
+
+async def aevaluate(
+    dataset: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    agent: Agent | Baseline | None = None,
+    workers: int | None = None,
+    limit: int | None = None,
+    only: str | Iterable[str] = (),
+    skip: str | Iterable[str] = (),
+    attempts: int = 1,
+    budget: float | None = None,
+    retry_errors: bool = False,
+    scheduler: str | None = None,
+    on_progress: Callable[[Standing], object] = lambda _: None,
+    **settings: Any,
+) -> Report:
+    """Have the agent attempt each task, and grade it. The same call goes on where it stopped.
+
+    `agent` is an Agent, "oracle" or "none"; by default, a `coding_agent` with these `settings`.
+    `budget` is in dollars, for all that is ever spent in `out`. `scheduler` is a Dask address.
+    """
+    _check_numbers(workers, limit, attempts, budget)
+    baseline = agent if isinstance(agent, str) else None
+    chosen, directory = entrant(agent, settings), Directory(out)
+    name = os.fspath(dataset)
+    format, everything = await to_thread.run_sync(datasets.load, name, abandon_on_cancel=True)
+    by_task = {task.id: settings_for(task, chosen, baseline) for task in everything}
+    tasks = datasets.choose(everything, only, skip, limit)
+    await to_thread.run_sync(planning.check_tasks, format, tasks, by_task, baseline, directory.root)
+    if not chosen.recipe.settings.llm.model:
+        raise UsageError("Name a model with --model, or check the dataset with --agent oracle.")
+    asked = Manifest(
+        dataset=valid_unicode(os.path.abspath(name) if os.path.exists(name) else name),
+        format=format.name,
+        agent=baseline or "model",
+        settings=planning.recorded(chosen.recipe.settings),
+        attempts=attempts,
+        budget=budget,
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        stack.enter_context(directory.claimed())
+        manifest = await to_thread.run_sync(planning.enrol, directory, asked, tasks)
+        if manifest.budget is not None and not baseline:
+            planning.check_price(chosen)
+        jobs = [
+            Job(
+                task=task,
+                attempt=number,
+                name=run,
+                format=format.name,
+                settings=by_task[task.id],
+                baseline=baseline,
+                limited=manifest.budget is not None,
+            )
+            for task in tasks
+            for number, run in manifest.names(task.id)
+        ]
+        jobs, ended = _sort_out(directory, jobs, retry_errors)
+        ledger = Ledger(directory.ledger, manifest.budget)
+        if jobs and not scheduler:
+            await check_machine(jobs[0], chosen)
+        venue = await stack.enter_async_context(
+            _venue(chosen, directory, workers, scheduler if jobs else None)
+        )
+        directory.begin(manifest)
+        for job in jobs:
+            if directory.result(job.name):
+                planning.reopen(directory, job)
+        try:
+            await to_thread.run_sync(write_report, directory)  # An earlier one is now out of date.
+            await Runner(directory, ledger, jobs, ended, on_progress).run(venue)
+        finally:
+            with anyio.CancelScope(shield=True):
+                report = await to_thread.run_sync(
+                    _conclude, directory, manifest, format, everything
+                )
+    return report
+
+
+evaluate = blocking(aevaluate)
+
+
+def _check_numbers(workers: object, limit: object, attempts: object, budget: object) -> None:
+    counts = {"workers": workers, "limit": limit, "attempts": attempts or 0}
+    for name, value in counts.items():
+        if value is not None and not (isinstance(value, int) and value >= 1):
+            raise UsageError(f"--{name} cannot be {value!r}: give a whole number from 1 up.")
+    if isinstance(attempts, int) and attempts > _MOST_ATTEMPTS:
+        raise UsageError(f"--attempts can be {_MOST_ATTEMPTS:,} at most.")
+    if budget is not None and not (isinstance(budget, int | float) and 0 <= budget <= 1e12):
+        raise UsageError(f"--budget cannot be {budget!r}: give dollars, from 0 up.")
+
+
+def _sort_out(
+    directory: Directory, jobs: Sequence[Job], retry_errors: bool
+) -> tuple[list[Job], list[Attempt]]:
+    """The jobs that are left, and the results of the others."""
+    left, ended = [], []
+    for job in jobs:
+        result = directory.result(job.name)
+        if result is None or (retry_errors and result.outcome == "error"):
+            left.append(job)
+        else:
+            ended.append(result)
+    # What was begun goes first. After that, a budget that runs out has touched every task evenly.
+    left.sort(key=lambda job: (not directory.run(job.name).exists(), job.attempt))
+    return left, ended
+
+
+def _venue(
+    agent: Agent, directory: Directory, workers: int | None, scheduler: str | None
+) -> contextlib.AbstractAsyncContextManager[Venue]:
+    if not scheduler:
+        return this_machine(agent, directory, workers or WORKERS)
+    try:
+        from backtrail.evaluation.cluster.coordinator import cluster
+    except ModuleNotFoundError:
+        raise missing_extra("dask", "--scheduler") from None
+    return cluster(scheduler, agent, directory, workers)
+
+
+def _conclude(
+    directory: Directory, manifest: Manifest, format: Format, tasks: Sequence[Task]
+) -> Report:
+    submissions = []
+    for task in (task for task in tasks if task.id in manifest.tasks):
+        for number, name in manifest.names(task.id):
+            write_page(directory, name)
+            if directory.result(name):
+                submissions.append(Submission(task, number, directory.run(name)))
+    report = write_report(directory)
+    format.publish(directory.root, report.model, submissions)
+    return report

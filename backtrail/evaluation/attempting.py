@@ -1,0 +1,236 @@
+"""Takes one attempt from wherever its log left it to a verdict."""
+
+import contextlib
+import errno
+import functools
+import tempfile
+import threading
+import traceback
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import anyio
+from msgspec.structs import replace
+
+from backtrail.agent.agent import Agent
+from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.models import Models
+from backtrail.agent.opening import open_conversation
+from backtrail.controller.limits import time_left
+from backtrail.controller.metering import shared_budget
+from backtrail.controller.state import fold
+from backtrail.evaluation.box import Box
+from backtrail.evaluation.datasets import format_named
+from backtrail.evaluation.format import Verdict
+from backtrail.evaluation.jobs import Ending, Job, imposed, with_recipe
+from backtrail.evaluation.purse import Desk, Purse
+from backtrail.evaluation.work import Work
+from backtrail.events.cleaning import valid_throughout, valid_unicode
+from backtrail.events.errors import BacktrailError, LogWriteError
+from backtrail.events.kinds import Action, Event, ModelFailure, Resumed, Snapshot, UserMessage
+from backtrail.events.reader import LOG_NAME, read_events
+from backtrail.events.stream import Progress as Said
+from backtrail.events.stream import StepStarted, Update
+from backtrail.llm.scripted import ScriptedModel, call
+from backtrail.replay.stage import masker_for
+from backtrail.runtime.backends import secret_values
+from backtrail.runtime.snapshots.handles import remove_tree
+from backtrail.runtime.snapshots.restoring import checkout
+from backtrail.runtime.snapshots.store import Store
+from backtrail.sandbox_image import Progress
+
+T = TypeVar("T")
+
+# The agent has had its chance. After any other stop it has not, and goes on.
+_DONE = ("finished", "limit", "stuck", "refused", "waiting")
+_FATAL = ("auth", "quota", "unknown_model")
+_LOST = (
+    "It was interrupted, which lost what it had done outside the workspace, and then did not pass."
+)
+_preparing: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+
+
+async def check_machine(job: Job, agent: Agent) -> None:
+    """Refuse what would fail every attempt: a missing key, secret or daemon."""
+    secret_values(job.settings.runtime)
+    if job.settings.runtime.sandbox == "docker":
+        await anyio.to_thread.run_sync(_reach_docker)
+    if not job.baseline:
+        async with contextlib.aclosing(Models()) as models:
+            # The slow import is over before any task's clock starts.
+            await models.get(job.settings, agent.recipe.scripted).wire.ready()
+            models.summariser(job.settings)
+
+
+def _reach_docker() -> None:
+    from backtrail.sandbox_image.daemon import connect
+
+    connect().close()
+
+
+async def attempt(job: Job, agent: Agent, run_dir: Path, desk: Desk) -> Ending:
+    """Nothing but a cancellation is raised."""
+    try:
+        ending = await _Attempt(job, agent, run_dir, desk).carry_out()
+    except Exception as error:
+        full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+        if full or isinstance(error, LogWriteError):
+            ending = Ending(outcome="unfinished", reason=str(error), fatal=True)
+        elif isinstance(error, BacktrailError):
+            ending = Ending(outcome="error", reason=str(error))
+        else:
+            reason = f"{type(error).__name__}: {error}"
+            ending = Ending(outcome="error", reason=reason, log=traceback.format_exc())
+    mask = masker_for(job.settings)
+    return replace(
+        ending,
+        reason=mask(valid_unicode(ending.reason)),
+        log=mask(valid_unicode(ending.log)),
+        details=valid_throughout(ending.details),
+    )
+
+
+def earlier_work(job: Job, run_dir: Path) -> list[Event]:
+    """The log to go on from. A run that has none worth it is cleared away."""
+    # A baseline costs nothing, so it starts again rather than go on from a command half run.
+    events = read_events(run_dir) if (run_dir / LOG_NAME).exists() and not job.baseline else []
+    if any(isinstance(event, UserMessage) for event in events):
+        return events
+    if run_dir.exists():
+        remove_tree(run_dir)
+    return []
+
+
+class _Attempt:
+    def __init__(self, job: Job, agent: Agent, run_dir: Path, desk: Desk) -> None:
+        self._job, self._task, self._agent = job, job.task, agent
+        self._run_dir, self._desk = run_dir, desk
+        self._format = format_named(job.format)
+        self._settings = job.settings
+
+    async def carry_out(self) -> Ending:
+        events = await self._in_thread(self._set_up)
+        stopped = fold(events).stopped
+        done = stopped is not None and stopped.status in _DONE
+        if not done or self._task.graded_in_place:
+            async with self._open(events) as conversation:
+                if not done and (cut_short := await self._work(conversation, is_new=not events)):
+                    return cut_short
+                if self._task.graded_in_place:
+                    return await self._grade_in_place(conversation)
+        return await self._grade(None)
+
+    def _set_up(self, progress: Progress) -> list[Event]:
+        """Make the machine and the workspace ready. Returns the log so far."""
+        task, run_dir, workspace = self._task, self._run_dir, self._run_dir / "workspace"
+        progress("preparing")
+        with _preparing[task.id]:
+            found = self._format.prepare(task, self._settings.runtime, progress)
+        settings = imposed(self._settings, found, f"the task {task.id!r}")
+        runtime = replace(settings.runtime, workspace=str(workspace))
+        self._settings = replace(settings, runtime=runtime)
+
+        events = earlier_work(self._job, run_dir)
+        if not workspace.exists():
+            run_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=".filling-", dir=run_dir) as partial:
+                (filled := Path(partial, "original")).mkdir()
+                self._format.fill(task, runtime, filled, progress)
+                # A worker that died has left the log and the snapshots, but not the workspace.
+                if trees := [event.tree for event in events if isinstance(event, Snapshot)]:
+                    original, filled = filled, Path(partial, "latest")
+                    checkout(Store(run_dir), trees[-1], filled, [original])
+                filled.rename(workspace)
+        return events
+
+    def _open(
+        self, events: Sequence[Event]
+    ) -> contextlib.AbstractAsyncContextManager[AsyncConversation]:
+        agent, settings = self._agent, self._settings
+        if baseline := self._job.baseline:
+            calls = (self._format.solve(self._task) or ()) if baseline == "oracle" else ()
+            script = ScriptedModel([*calls, call("finish", message="Done.")], baseline)
+            agent = with_recipe(agent, scripted=script)
+        if events:
+            settings = replace(settings, limits=fold(events).settings.limits)
+        agent = with_recipe(agent, settings=settings)
+        return open_conversation(agent, self._run_dir, lambda _: settings, [self._tell])
+
+    async def _work(self, conversation: AsyncConversation, *, is_new: bool) -> Ending | None:
+        """None if the agent has had its chance."""
+        purse = Purse(self._desk, conversation.cancel, limited=self._job.limited)
+        token = shared_budget.set(purse)
+        try:
+            begin = conversation.send(self._task.instruction) if is_new else conversation.resume()
+            result = await begin
+            # Time spent waiting for other tasks' calls is given back.
+            while purse.waited and (
+                limit := (state := fold(result.events)).settings.limits.max_time
+            ):
+                ran_out = result.status == "limit" and time_left(state) <= 0
+                waited, purse.waited = purse.waited, 0
+                if ran_out or purse.refusal:
+                    await conversation.configure(max_time=limit + waited)
+                if ran_out:
+                    result = await conversation.resume()
+        finally:
+            shared_budget.reset(token)
+        if result.status in _DONE:
+            return None
+        if _is_fatal(result.events):
+            return Ending(outcome="unfinished", reason=result.reason, fatal=True)
+        return purse.refusal or Ending(outcome="error", reason=result.reason)
+
+    async def _grade_in_place(self, conversation: AsyncConversation) -> Ending:
+        runtime = await conversation.runtime()
+        assert runtime
+        ending = await self._grade(Box(runtime.sandbox, runtime.started.workdir))
+        if ending.outcome == "unresolved" and _changed_sandboxes(conversation.events):
+            return replace(ending, outcome="error", reason=_LOST, reward=None)
+        return ending
+
+    async def _grade(self, own: Box | None) -> Ending:
+        self._desk.say("grading")
+        work = Work(self._run_dir, self._settings.runtime, self._desk.say, own)
+        return _ending(await self._format.grade(self._task, work))
+
+    def _tell(self, update: Update) -> None:
+        match update:
+            case StepStarted(step):
+                self._desk.say(f"step {step}")
+            case Said(text):
+                self._desk.say(text)
+
+    async def _in_thread(self, work: Callable[[Progress], T]) -> T:
+        def report(text: str) -> None:
+            anyio.from_thread.check_cancelled()
+            self._desk.say(text)
+
+        return await anyio.to_thread.run_sync(
+            functools.partial(work, report), abandon_on_cancel=True
+        )
+
+
+def _ending(verdict: Verdict) -> Ending:
+    return Ending(
+        outcome="resolved" if verdict.resolved else "unresolved",
+        reason=verdict.reason,
+        reward=float(verdict.resolved) if verdict.reward is None else verdict.reward,
+        details=verdict.details,
+        log=verdict.log,
+    )
+
+
+def _is_fatal(events: Sequence[Event]) -> bool:
+    """Whether the failure that has just stopped the run is one that every run would meet."""
+    for event in reversed(events):
+        if isinstance(event, ModelFailure | Resumed | Action):
+            return isinstance(event, ModelFailure) and event.error in _FATAL
+    return False
+
+
+def _changed_sandboxes(events: Sequence[Event]) -> bool:
+    first = next((e.id for e in events if isinstance(e, Action) and e.acts), len(events))
+    return any(isinstance(event, Resumed) for event in events[first:])

@@ -1,0 +1,97 @@
+"""The evaluation's money. A call's worst case is on disk here before the call is made.
+
+It stands apart from the runs' logs, which a retry may set aside and a dead worker may take along.
+"""
+
+import os
+from pathlib import Path
+
+import msgspec
+
+from backtrail.events.errors import LogWriteError, UsageError
+from backtrail.events.files import sync, sync_directory
+
+
+class Line(msgspec.Struct, omit_defaults=True):
+    """A run's call is either about to be made, or has been."""
+
+    run: str
+    held: float | None = None
+    spent: float | None = None
+
+
+class Ledger:
+    """A run makes one call at a time. One that is never settled counts at what was held for it."""
+
+    def __init__(self, path: Path, budget: float | None) -> None:
+        self.budget = budget
+        self.spent = 0.0
+        self._path = path
+        self._held: dict[str, float] = {}
+        self._awaited: set[str] = set()
+        self._overrun = 0.0
+        data = path.read_bytes() if path.exists() else b""
+        *lines, torn = data.split(b"\n")
+        for number, line in enumerate(lines, 1):
+            try:
+                self._count(msgspec.json.decode(line, type=Line))
+            except ValueError:
+                raise UsageError(
+                    f"{path}, line {number}, is damaged, so what has been spent is unknown."
+                ) from None
+        self._size = len(data) - len(torn)
+
+    @property
+    def total(self) -> float:
+        """With the calls that were lost, and without those in flight."""
+        return self.spent + sum(v for run, v in self._held.items() if run not in self._awaited)
+
+    def hold(self, run: str, wanted: float) -> float | None:
+        """The dollars granted, or None to ask again: calls in flight may yet leave enough.
+
+        Less than was wanted is granted only once there is no other call to wait for.
+        """
+        self.give_up_on(run)
+        if self.budget is not None:
+            left = max(0, self.budget - self.spent - sum(self._held.values()))
+            # A provider that billed above its listed price will do so again.
+            wanted = max(wanted, self._overrun)
+            if wanted > left and self._awaited:
+                return None
+            wanted = min(wanted, left) if left >= self._overrun else 0
+        self._write(Line(run, held=wanted))
+        self._awaited.add(run)
+        return wanted
+
+    def settle(self, run: str, spent: float) -> None:
+        self._write(Line(run, spent=spent))
+        self._awaited.discard(run)
+
+    def give_up_on(self, run: str) -> None:
+        """Wait no longer for this run's call."""
+        self._awaited.discard(run)
+
+    def _count(self, line: Line) -> None:
+        held = self._held.pop(line.run, 0)
+        if line.spent is None:
+            self.spent += held
+            self._held[line.run] = line.held or 0
+        else:
+            self.spent += line.spent
+            if held and line.spent > held * (1 + 1e-9):
+                self._overrun = max(self._overrun, line.spent)
+
+    def _write(self, line: Line) -> None:
+        data = msgspec.json.encode(line) + b"\n"
+        try:
+            with open(os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+                file.truncate(file.seek(self._size))
+                file.write(data)
+                file.flush()
+                sync(file.fileno())
+            if not self._size:
+                sync_directory(self._path.parent)
+        except OSError as error:
+            raise LogWriteError(f"Cannot write to {self._path}: {error.strerror}.") from None
+        self._size += len(data)
+        self._count(line)

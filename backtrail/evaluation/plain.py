@@ -1,0 +1,166 @@
+"""Your own tasks: an instruction, the files to start from, and a command that checks the work."""
+
+import difflib
+import functools
+import os
+import re
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from pathspec import GitIgnoreSpec
+
+from backtrail.evaluation import history, overlay
+from backtrail.evaluation.format import Format, Task, Verdict
+from backtrail.evaluation.oracle import shell
+from backtrail.evaluation.source import Row, Source
+from backtrail.evaluation.work import Work
+from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.events.values import Call
+from backtrail.runtime.snapshots.copying import copy_workspace
+from backtrail.runtime.snapshots.gitfiles import common_directory, git_directory
+from backtrail.sandbox_image import Progress
+
+_SETTINGS = (
+    *("image", "workdir", "user", "env", "network", "memory", "cpus", "platform"),
+    *("max_steps", "max_time", "max_cost", "max_tokens"),
+)
+_ADDRESS = re.compile(r"(https?|ssh|git)://|[\w.-]+@[\w.-]+:")
+
+# Unless the task says what to protect: tests are put back, and none of these can be added.
+_HOOKS = ("conftest.py", "pytest.ini", "sitecustomize.py", "usercustomize.py")
+_TESTS = (
+    *("test/", "tests/", "__tests__/", "test_*", "*_test.*", "*_spec.*", "*.test.*", "*.spec.*"),
+    *("test.*", "tests.*", "run_tests.*", "check.sh", *_HOOKS),
+)
+
+
+class Entry(msgspec.Struct):
+    id: str | int
+    instruction: str
+    check: str
+    check_timeout: Annotated[float, msgspec.Meta(gt=0, le=1e9)] = 600
+    workspace: str | None = None
+    repository: str | None = None
+    commit: str | None = None
+    tests: str | None = None
+    protect: tuple[str, ...] | None = None
+    solution: str | None = None
+    metadata: Any = None
+
+
+def _load(source: Source) -> list[Task] | None:
+    if source.path is None or not (source.has("instruction") or source.has("id", "check")):
+        return None
+    find_commit = functools.cache(history.find_commit)
+    return [_task(row, source.path.resolve(), find_commit) for row in source.rows]
+
+
+def _task(row: Row, dataset: Path, find_commit: Callable[[Path, str], str]) -> Task:
+    # A table with columns, such as Parquet, has nulls where a row leaves a field out.
+    row = row._replace(fields={k: value for k, value in row.fields.items() if value is not None})
+    known = (*Entry.__struct_fields__, *_SETTINGS)
+    if unknown := [name for name in row.fields if name not in known]:
+        near = difflib.get_close_matches(unknown[0], known, 1, cutoff=0.5)
+        hint = f"Did you mean {near[0]!r}?" if near else "Your own notes go under 'metadata'."
+        raise UsageError(f"{row.where}: the field {unknown[0]!r} is not supported. {hint}")
+    entry = row.read(Entry)
+    data = {
+        name: getattr(entry, name) for name in ("check", "check_timeout", "protect", "solution")
+    }
+    try:
+        _check(entry)
+        named = {"workspace": entry.workspace, "tests": entry.tests}
+        folders = {k: _folder(k, path, dataset) for k, path in named.items() if path is not None}
+        if entry.repository and _ADDRESS.match(entry.repository):
+            data |= {"address": entry.repository, "commit": entry.commit}
+        elif entry.repository is not None:
+            place = _folder("repository", entry.repository.removeprefix("file://"), dataset)
+            data["commit"] = find_commit(place, entry.commit or "HEAD")
+            folders["repository"] = common_directory(git_directory(place) or place)
+    except UsageError as error:
+        raise UsageError(f"{row.where}: {error}") from None
+    if workspace := folders.get("workspace"):
+        secret = [path for path in (dataset, folders.get("tests")) if path]
+        if workspace in secret:
+            raise UsageError(f"{row.where}: the tests need a directory apart from the workspace.")
+        data["hidden"] = [str(p.relative_to(workspace)) for p in secret if workspace in p.parents]
+    return Task(
+        id=str(entry.id),
+        instruction=entry.instruction,
+        settings={name: row.fields[name] for name in _SETTINGS if name in row.fields},
+        data=data,
+        folders={name: str(path) for name, path in folders.items()},
+    )
+
+
+def _check(entry: Entry) -> None:
+    if not entry.check.strip():
+        raise UsageError("the check is empty, so that any answer would pass.")
+    if "\0" in f"{entry.check}{entry.repository}{entry.commit}":
+        raise UsageError("a command or a name cannot hold a NUL character.")
+    if entry.workspace is not None and entry.repository is not None:
+        raise UsageError("give a workspace or a repository, not both.")
+    if entry.commit and entry.repository is None:
+        raise UsageError("a commit needs a repository.")
+    if _ADDRESS.match(entry.repository or "") and not entry.commit:
+        raise UsageError("a repository's address needs a commit, so that the task stays the same.")
+    try:
+        GitIgnoreSpec.from_lines(entry.protect or ())
+    except (ValueError, re.error) as error:
+        raise UsageError(f"protect takes .gitignore patterns: {error}.") from None
+
+
+def _folder(field: str, name: str, dataset: Path) -> Path:
+    path = os.path.join(dataset.parent, os.path.expanduser(name.replace("\0", "?")))
+    if not name or not os.path.isdir(path):
+        raise UsageError(f"the {field} {name!r} is not a directory. Paths start at the dataset's.")
+    return Path(path).resolve()
+
+
+def _fill(task: Task, _: SandboxSettings, workspace: Path, __: Progress) -> None:
+    if repository := task.folders.get("repository") or task.data.get("address"):
+        history.check_out(repository, task.data["commit"], workspace)
+    elif source := task.folders.get("workspace"):
+        if unreadable := copy_workspace(Path(source), workspace):
+            raise BacktrailError(f"Cannot copy {unreadable[0]} from {source}.")
+        overlay.remove(workspace, lambda name: name.removesuffix("/") in task.data["hidden"])
+        history.forget_future(workspace)
+
+
+def _solve(task: Task) -> Sequence[Call] | None:
+    solution = task.data["solution"]
+    return None if solution is None else [shell(solution, timeout=task.data["check_timeout"])]
+
+
+async def _grade(task: Task, work: Work) -> Verdict:
+    def fill(copy: Path) -> None:
+        copy_workspace(work.workspace, copy)
+        protect = task.data["protect"]
+        removed, restored = (_HOOKS, _TESTS) if protect is None else (protect, protect)
+        # Python would take an edited test's bytecode for that of the one that is put back.
+        overlay.remove(copy, GitIgnoreSpec.from_lines([*removed, "__pycache__/"]).match_file)
+        if restored:
+            with tempfile.TemporaryDirectory(dir=copy.parent) as original:
+                _fill(task, work.settings, Path(original), work.progress)
+                overlay.lay_over(
+                    Path(original), copy, GitIgnoreSpec.from_lines(restored).match_file
+                )
+        if tests := task.folders.get("tests"):
+            overlay.lay_over(Path(tests), copy)
+
+    async with work.fresh(fill) as box:
+        ran = await box.run(task.data["check"], timeout=task.data["check_timeout"])
+    ending = "ran out of time" if ran.status is None else f"exited with {ran.status}"
+    return Verdict(
+        resolved=ran.status == 0,
+        reason=f"the check {ending}" if ran.status != 0 else "",
+        details={"exit_code": ran.status},
+        log=ran.output,
+    )
+
+
+FORMAT = Format(name="plain", load=_load, fill=_fill, solve=_solve, grade=_grade)

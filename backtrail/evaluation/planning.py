@@ -1,0 +1,142 @@
+"""Decides what is left to do, and refuses whatever would spoil the results. It spends nothing."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from backtrail.agent.agent import Agent
+from backtrail.agent.config import OPTIONS, flatten
+from backtrail.evaluation.datasets import fingerprints
+from backtrail.evaluation.directory import Directory, Enrolled, Manifest, free_name
+from backtrail.evaluation.format import Format, Task
+from backtrail.evaluation.jobs import Baseline, Job
+from backtrail.evaluation.purse import no_price
+from backtrail.events.errors import LogDamagedError, UsageError
+from backtrail.events.kinds import Reply
+from backtrail.events.reader import LOG_NAME, LogReader, read_events
+from backtrail.events.settings import Settings
+from backtrail.llm.traits import expand, traits_of
+from backtrail.runtime.backends import resolve
+
+# These have no bearing on a result, and may be just what has to change after an error.
+_FREE = ("api_key_env", "call_timeout", "retry_max_wait", "retry_max_total", "profiles")
+_MOST_NAMED = 8
+
+
+def check_tasks(
+    format: Format,
+    tasks: Sequence[Task],
+    settings: Mapping[str, Settings],
+    baseline: Baseline | None,
+    out: Path,
+) -> None:
+    """Refuse all at once the chosen tasks that cannot run. `settings` are by id."""
+    refused = defaultdict(list)
+    for task in tasks:
+        runtime = settings[task.id].runtime
+        try:
+            # A mount's source is for the machine that runs the task to have.
+            resolve(replace(runtime, workspace="/", mount=()), settings[task.id].llm.api_key_env)
+            format.check(task, runtime)
+            if inside := [path for path in task.folders.values() if out.is_relative_to(path)]:
+                raise UsageError(f"--out cannot be inside {inside[0]}, which tasks are made from.")
+            if baseline == "oracle" and format.solve(task) is None:
+                raise UsageError("There is no solution for --agent oracle to play.")
+        except UsageError as error:
+            refused[str(error)].append(task.id)
+    if refused:
+        number = sum(map(len, refused.values()))
+        causes = [f"{_some(ids)}: {problem}" for problem, ids in refused.items()][:_MOST_NAMED]
+        remedy = " Leave a task out with --skip ID." if number < len(tasks) else ""
+        raise UsageError(f"{number} of {len(tasks)} tasks cannot run. {' '.join(causes)}{remedy}")
+
+
+def _some(ids: Sequence[str]) -> str:
+    more = f" and {len(ids) - _MOST_NAMED} more" if len(ids) > _MOST_NAMED else ""
+    return ", ".join(map(repr, ids[:_MOST_NAMED])) + more
+
+
+def check_price(agent: Agent) -> None:
+    llm = agent.recipe.settings.llm
+    if not agent.recipe.scripted and llm.model and traits_of(expand(llm)).price is None:
+        raise UsageError(no_price(llm.model))
+
+
+def recorded(settings: Settings) -> dict[str, Any]:
+    """The settings that bear on results, with aliases and profiles spelled out."""
+    values = flatten(replace(settings, llm=expand(settings.llm)))
+    kept = {name: value for name, value in values.items() if name not in _FREE}
+    return dict(msgspec.json.decode(msgspec.json.encode(kept)))
+
+
+def enrol(directory: Directory, asked: Manifest, tasks: Sequence[Task]) -> Manifest:
+    """Add these tasks to what the directory holds, if they and the settings agree with it."""
+    prints, earlier = fingerprints(tasks), directory.manifest()
+    if earlier and (difference := _difference(earlier, asked, prints)):
+        names = [name for task in earlier.tasks for _, name in earlier.names(task)]
+        if any(_has_work(directory, name) for name in names):
+            raise UsageError(
+                f"{directory.root} holds results of another kind: {difference}. "
+                "Go on as it began, or choose another --out."
+            )
+        # No model has answered yet, so this is a first command being put right.
+        for name in names:
+            directory.forget(name, with_run=True)
+        earlier = replace(earlier, tasks={})
+    enrolled = dict(earlier.tasks) if earlier else {}
+    taken = {entry.name.lower() for entry in enrolled.values()}
+    for task in tasks:
+        if task.id not in enrolled:
+            enrolled[task.id] = Enrolled(free_name(task.id, taken), prints[task.id])
+    # Leaving the flag out must not lift a budget.
+    budget = earlier.budget if earlier and asked.budget is None else asked.budget
+    return replace(asked, tasks=enrolled, budget=budget)
+
+
+def _difference(earlier: Manifest, asked: Manifest, prints: dict[str, str]) -> str | None:
+    if earlier.format != asked.format or (
+        not prints.keys() & earlier.tasks.keys()
+        and (Path(earlier.dataset).name != Path(asked.dataset).name)
+    ):
+        return f"its dataset is {earlier.dataset}"
+    if earlier.agent != asked.agent:
+        return f"--agent was {earlier.agent}, and is now {asked.agent}"
+    if earlier.attempts > asked.attempts:
+        return f"--attempts was {earlier.attempts}, and can only be raised"
+    # A setting that is newer than the evaluation had its default then.
+    before = recorded(Settings()) | earlier.settings
+    for name, now in asked.settings.items():
+        if (was := before[name]) != now:
+            label = OPTIONS[name].flag if OPTIONS[name].has_flag else name
+            return f"{label} was {_shown(was)}, and is now {_shown(now)}"
+    for task, entry in earlier.tasks.items():
+        if prints.get(task, entry.fingerprint) != entry.fingerprint:
+            return f"the task {task!r} has changed"
+    return None
+
+
+def _shown(value: object) -> str:
+    return "not set" if value is None else msgspec.json.encode(value).decode()
+
+
+def _has_work(directory: Directory, name: str) -> bool:
+    if (result := directory.result(name)) and result.outcome != "error":
+        return True
+    run_dir = directory.run(name)
+    events = LogReader(run_dir).read() if (run_dir / LOG_NAME).exists() else []
+    return any(isinstance(event, Reply) for event in events)
+
+
+def reopen(directory: Directory, job: Job) -> None:
+    """Have an attempt that ended in an error go on from its log, or else start again."""
+    sound = not job.task.graded_in_place
+    try:
+        if (directory.run(job.name) / LOG_NAME).exists():
+            read_events(directory.run(job.name))
+    except LogDamagedError:
+        sound = False
+    directory.forget(job.name, with_run=not sound)

@@ -1,0 +1,89 @@
+"""An attempt's side of the budget: each model call is cleared with the ledger first."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from typing import NoReturn, Protocol
+
+import anyio
+from msgspec.structs import replace
+
+from backtrail.controller.budget import Reserve, reserve
+from backtrail.controller.run import Model, Run
+from backtrail.evaluation.jobs import Ending
+from backtrail.llm.errors import ModelError
+
+_ASK_AGAIN_SECONDS = 0.1
+
+
+class Desk(Protocol):
+    """What an attempt needs of the process that keeps the directory, here or far away."""
+
+    async def hold(self, wanted: float) -> float | None: ...
+
+    async def settle(self, spent: float) -> None: ...
+
+    def say(self, text: str) -> None:
+        """What the attempt is doing now. Safe from any thread."""
+
+
+class Purse:
+    """When there is no money it calls `interrupt`, so that the run stops in a state to go on from.
+
+    `refusal` then says why. `waited` counts the seconds spent waiting for other runs' calls.
+    """
+
+    def __init__(self, desk: Desk, interrupt: Callable[[], None], *, limited: bool) -> None:
+        self.limited = limited
+        self.refusal: Ending | None = None
+        self.waited = 0.0
+        self._desk, self._interrupt = desk, interrupt
+
+    @contextlib.asynccontextmanager
+    async def hold(self, run: Run, model: Model, wanted: Reserve) -> AsyncIterator[Reserve]:
+        if wanted.cost == 0:
+            yield wanted
+            return
+        held = await self._clear(run, model, wanted)
+        before, cost = run.state.spend.settled().dollars, held.cost or 0
+        try:
+            yield held
+            cost = run.state.spend.dollars - before
+        except ModelError as error:
+            cost = cost if error.charged else 0
+            raise
+        finally:
+            await self._desk.settle(cost)
+
+    async def _clear(self, run: Run, model: Model, wanted: Reserve) -> Reserve:
+        if wanted.cost is None and self.limited:
+            await self._refuse(no_price(model.traits.model), fatal=True)
+        since = anyio.current_time()
+        while (granted := await self._desk.hold(wanted.cost or 0)) is None:
+            self._desk.say("waiting for room in the budget")
+            self.waited += (now := anyio.current_time()) - since + _ASK_AGAIN_SECONDS
+            since = now + _ASK_AGAIN_SECONDS
+            await anyio.sleep_until(since)
+        if granted >= (wanted.cost or 0):
+            return wanted
+        # The last of the money goes as a run's own does, on a shorter reply if one is of use.
+        state = run.state
+        limits = replace(state.settings.limits, max_cost=state.spend.settled().dollars + granted)
+        state = replace(state, settings=replace(state.settings, limits=limits))
+        smaller = reserve(state, model.traits, wanted.tokens - wanted.max_output, wanted.max_output)
+        if not isinstance(smaller, Reserve):
+            await self._desk.settle(0)
+            await self._refuse("The budget leaves too little for another call.", fatal=False)
+        return smaller
+
+    async def _refuse(self, reason: str, *, fatal: bool) -> NoReturn:
+        self.refusal = Ending(outcome="unfinished", reason=reason, fatal=fatal)
+        self._interrupt()
+        while True:
+            await anyio.sleep_forever()
+
+
+def no_price(model: str) -> str:
+    return (
+        f"--budget needs a price, and none is known for {model}. "
+        "Give it with --price IN,OUT (dollars per million tokens)."
+    )

@@ -1,0 +1,153 @@
+"""Runs attempts, some at once, and saves each as it ends."""
+
+import contextlib
+import resource
+import sys
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+import anyio
+
+from backtrail.agent.agent import Agent
+from backtrail.controller.tasks import task_group
+from backtrail.evaluation.attempting import attempt
+from backtrail.evaluation.directory import Directory
+from backtrail.evaluation.jobs import Attempt, Ending, Job, Outcome
+from backtrail.evaluation.ledger import Ledger
+from backtrail.evaluation.reporting import write_page
+from backtrail.events.errors import BacktrailError
+from backtrail.events.values import Value
+
+_TICK_SECONDS = 0.25
+
+
+class Standing(Value, frozen=True, kw_only=True):
+    """How far the chosen attempts have come. `running` says what each is doing, by its run's name.
+
+    `ended` is the attempt that has just ended, if one has.
+    """
+
+    total: int
+    resolved: int
+    unresolved: int
+    errors: int
+    cost: float | None
+    running: dict[str, str]
+    ended: Attempt | None = None
+
+
+class Seat:
+    """The desk of one attempt."""
+
+    def __init__(self, name: str, ledger: Ledger) -> None:
+        self.name, self.ledger = name, ledger
+        self.doing = "waiting to start"
+
+    async def hold(self, wanted: float) -> float | None:
+        return self.ledger.hold(self.name, wanted)
+
+    async def settle(self, spent: float) -> None:
+        self.ledger.settle(self.name, spent)
+
+    def say(self, text: str) -> None:
+        self.doing = text
+
+
+class Venue(NamedTuple):
+    """Where attempts are made, and how many there is room for at present."""
+
+    attempt: Callable[[Job, Seat], Awaitable[Ending]]
+    room: Callable[[], int]
+
+
+@contextlib.asynccontextmanager
+async def this_machine(agent: Agent, directory: Directory, workers: int) -> AsyncIterator[Venue]:
+    """Each attempt needs threads, which a slow build may keep, and a dozen descriptors."""
+    allow_descriptors(1024 + 32 * workers)
+    threads = anyio.to_thread.current_default_thread_limiter()
+    threads.total_tokens += 2 * workers
+    try:
+        yield Venue(
+            lambda job, seat: attempt(job, agent, directory.run(job.name), seat), lambda: workers
+        )
+    finally:
+        threads.total_tokens -= 2 * workers
+
+
+def allow_descriptors(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    most = sys.maxsize if hard == resource.RLIM_INFINITY else hard
+    if 0 <= soft < wanted:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, most), hard))
+
+
+class Runner:
+    """`earlier` are the chosen attempts that had ended before."""
+
+    def __init__(
+        self,
+        directory: Directory,
+        ledger: Ledger,
+        jobs: Sequence[Job],
+        earlier: Sequence[Attempt],
+        watcher: Callable[[Standing], object],
+    ) -> None:
+        self.out_of_money = False
+        self._directory, self._ledger, self._watcher = directory, ledger, watcher
+        self._waiting = deque(jobs)
+        self._total = len(jobs) + len(earlier)
+        self._tally: Counter[Outcome] = Counter(result.outcome for result in earlier)
+        self._priced = all(result.cost is not None for result in earlier)
+        self._seats: dict[str, Seat] = {}
+        self._vacancy = anyio.Event()
+
+    async def run(self, venue: Venue) -> None:
+        """Raises what would fail every attempt, once the others have been stopped."""
+        async with task_group() as group:
+            while self._seats or (self._waiting and not self.out_of_money):
+                while self._waiting and not self.out_of_money and len(self._seats) < venue.room():
+                    job = self._waiting.popleft()
+                    self._seats[job.name] = Seat(job.name, self._ledger)
+                    group.start_soon(self._see_through, venue, job)
+                self._announce()
+                with anyio.move_on_after(_TICK_SECONDS):
+                    await self._vacancy.wait()
+                self._vacancy = anyio.Event()
+
+    async def _see_through(self, venue: Venue, job: Job) -> None:
+        try:
+            ending = await venue.attempt(job, self._seats[job.name])
+        finally:
+            self._ledger.give_up_on(job.name)
+        if ending.fatal:
+            raise BacktrailError(f"The evaluation has stopped. {ending.reason}")
+        result = None
+        if ending.outcome == "unfinished":
+            self.out_of_money = True
+        else:
+            result = await anyio.to_thread.run_sync(self._keep, job, ending)
+            self._tally[result.outcome] += 1
+            self._priced &= result.cost is not None
+        del self._seats[job.name]
+        self._announce(result)
+        self._vacancy.set()
+
+    def _keep(self, job: Job, ending: Ending) -> Attempt:
+        result = self._directory.save(job.name, job.task.id, job.attempt, ending)
+        write_page(self._directory, job.name)
+        return result
+
+    def _announce(self, ended: Attempt | None = None) -> None:
+        self._watcher(
+            Standing(
+                total=self._total,
+                resolved=self._tally["resolved"],
+                unresolved=self._tally["unresolved"],
+                errors=self._tally["error"],
+                cost=self._ledger.total if self._priced else None,
+                running={name: seat.doing for name, seat in self._seats.items()},
+                ended=ended,
+            )
+        )

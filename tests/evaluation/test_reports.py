@@ -1,0 +1,74 @@
+import re
+import shutil
+from collections import Counter
+from html import unescape
+
+import pytest
+
+from backtrail import UsageError
+from backtrail.evaluation import compare_evaluations, evaluate
+from backtrail.evaluation.statistics import pass_at, sign_test, wilson
+from tests.support.endpoint import finish
+from tests.support.evaluations import numbered, solving, task, write_tasks
+
+
+def test_the_arithmetic_agrees_with_known_values():
+    assert wilson(81 / 263, 263) == pytest.approx((0.2553, 0.3662), abs=1e-4)
+    assert wilson(0, 20) == pytest.approx((0, 0.1611), abs=1e-4)
+    assert pass_at(2, 5, 2) == pytest.approx(0.7)
+    assert (pass_at(3, 3, 0), pass_at(3, 3, 1)) == (0, 1)
+    assert (sign_test(1, 9), sign_test(0, 0)) == (22 / 1024, 1)
+    assert sign_test(2000, 2000) == 1
+
+
+def test_attempts_give_pass_at_k(tmp_path, out, model):
+    started = Counter()
+
+    def solves_one_once(name, step):
+        started[name] += step == 0
+        return solving(name, step) if (name, started[name]) == ("t0", 2) else finish()
+
+    model.reply = solves_one_once
+    report = evaluate(numbered(tmp_path, 2), out, attempts=3, workers=1, **model.settings)
+    assert (report.tasks, report.total, report.resolved) == (2, 6, 1)
+    assert report.pass_at == pytest.approx({1: 1 / 6, 2: 1 / 3, 3: 1 / 2})
+    assert report.interval == wilson(report.rate, 2)
+
+
+def test_the_page_links_to_each_run_wherever_it_is_moved_and_text_stays_text(
+    tmp_path, out, backtrail
+):
+    hostile = '<img src=x onerror="alert(1)">\x1b]0;title\x07[red]'
+    rows = task(hostile, check="echo no; false", solution="true"), task("b")
+    path = write_tasks(tmp_path / "tasks.jsonl", *rows)
+    done = backtrail("eval", path, "--out", out, "--agent", "oracle", "--sandbox", "local")
+    assert "Resolved 1 of 2: 50.0% (95% interval 9.5% to 90.5%)" in done.out
+    assert "[red]" in done.err
+    assert "\x1b" not in done.out + done.err
+
+    moved = shutil.move(out, tmp_path / "moved")
+    page = (moved / "report.html").read_text()
+    assert "<img" not in page
+    assert hostile in unescape(page)
+    first, log, second = ((moved / link).read_text() for link in re.findall(r'href="(.*?)"', page))
+    assert ("onerror" in first, log, "echo b >>answer" in second) == (True, "no\n", True)
+
+
+def test_two_evaluations_are_compared_task_by_task(tmp_path, model, backtrail):
+    first, second, path = tmp_path / "first", tmp_path / "second", numbered(tmp_path, 5)
+    model.reply = lambda name, step: solving(name, step) if name in ("t0", "t1") else finish()
+    evaluate(path, first, limit=4, **model.settings)
+    model.reply = lambda name, step: solving(name, step) if name in ("t1", "t2") else finish()
+    path.write_text(path.read_text().replace("= t3 ]", "= other ]"))
+    evaluate(path, second, temperature=0.5, **model.settings)
+
+    found = compare_evaluations(first, second)
+    groups = found.worse, found.same, found.better
+    assert [[pair.task for pair in group] for group in groups] == [["t0"], ["t1"], ["t2"]]
+    assert found.left_out == {"t3": "not the same task in both", "t4": "only in the second"}
+    assert found.settings == {"temperature": (None, 0.5)}
+    assert backtrail("diff", *found.worse[0].runs).status == 1
+    assert "1 better, 1 worse, 1 the same" in backtrail("eval", "--compare", first, second).out
+    assert backtrail("eval", "--compare", first, second, "--json").json()["compared"] == 3
+    with pytest.raises(UsageError, match="There is no evaluation"):
+        compare_evaluations(first, tmp_path)
