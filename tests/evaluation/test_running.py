@@ -33,7 +33,8 @@ def test_each_attempt_is_an_ordinary_run(tmp_path, out, model, backtrail):
 def test_the_baselines_need_no_model_and_never_load_litellm(tmp_path):
     script = (
         "import sys; from backtrail.evaluation import evaluate\n"
-        "for a in 'oracle', 'none': print(evaluate('tasks.jsonl', a, agent=a, sandbox='local').rate)\n"
+        "for a in 'oracle', 'none':\n"
+        "    print(evaluate('tasks.jsonl', a, agent=a, sandbox='local').rate)\n"
         "print('litellm' in sys.modules)"
     )
     numbered(tmp_path, 1, max_steps=1)
