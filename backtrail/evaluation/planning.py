@@ -23,7 +23,10 @@ from backtrail.llm.traits import expand, traits_of
 from backtrail.runtime.backends import resolve
 
 # These have no bearing on a result, and may be just what has to change after an error.
-_FREE = ("api_key_env", "call_timeout", "retry_max_wait", "retry_max_total", "profiles")
+_FREE = (
+    *("api_key_env", "call_timeout", "retry_max_wait", "retry_max_total"),
+    *("profiles", "otel", "otel_content"),
+)
 _MOST_NAMED = 8
 
 
