@@ -93,7 +93,12 @@ def drive(
         return EXIT_STATUS["interrupted"]
     answer = Terminal()
     # On a terminal the transcript has just shown the answer.
-    if result.status == "finished" and not as_json and (quiet or not answer.is_terminal):
+    in_chat = result.status == "waiting" and result.text and not waiting
+    if (
+        (result.status == "finished" or in_chat)
+        and not as_json
+        and (quiet or not answer.is_terminal)
+    ):
         answer.print(safe(result.text))
     return EXIT_STATUS[result.status]
 

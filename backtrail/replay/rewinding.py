@@ -121,9 +121,7 @@ def finish_rewinding(run_dir: Path, tell: Tell) -> None:
     """Complete a rewind to this run that was killed halfway, if there is one."""
     if (last := _read_note(run_dir)) and last.pending:
         with EventLog(run_dir) as log:
-            tell(
-                f"Finishing a rewind that was cut short. The files before it:\n  {last.saved.command}"
-            )
+            tell(f"Finishing an interrupted rewind. The files before it:\n  {last.saved.command}")
             _restore(log, last, _save(log, tell), tell)
 
 

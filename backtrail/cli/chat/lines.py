@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import io
 import sys
+import termios
 from collections.abc import Callable, Iterable
 
 from backtrail.cli.talking import read_some
@@ -36,6 +37,8 @@ class Lines:
     async def read(self, question: str | None) -> str | None:
         """A line that ends in a backslash goes on in the next."""
         self._prompt = question or "> "
+        if self._is_person and question:
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)  # Nothing typed beforehand answers it.
         if self._is_person or question:
             end = "" if self._is_person else "\n"
             print(self._prompt, end=end, file=sys.stderr, flush=True)

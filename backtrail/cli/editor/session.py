@@ -140,7 +140,8 @@ class Session:
         await self._take_on_mode()
         result = await conversation.resume()
         while True:
-            if await self._take_on_mode() and result.status == "interrupted":
+            if result.status == "interrupted":  # By `choose`: a cancelled turn does not get here.
+                await self._take_on_mode()
                 result = await conversation.resume()
             elif not (request := conversation.awaiting_approval) or result.status != "waiting":
                 return result
@@ -150,10 +151,9 @@ class Session:
                 await self._take_on_mode()
                 result = await (conversation.approve() if allowed else conversation.reject())
 
-    async def _take_on_mode(self) -> bool:
-        if differs := self.confirm != self._conversation.settings.agent.confirm:
+    async def _take_on_mode(self) -> None:
+        if self.confirm != self._conversation.settings.agent.confirm:
             await self._conversation.configure(confirm=self.confirm)
-        return differs
 
     async def _ask(self, request: ApprovalRequest) -> bool | None:
         await self._catch_up()

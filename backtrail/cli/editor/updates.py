@@ -230,4 +230,5 @@ def _diff(path: str, old: str | None, new: str) -> schema.FileEditToolCallConten
 
 def _entry(task: dict[str, Any]) -> schema.PlanEntry:
     status = _TASK_STATUS.get(task.get("status", ""))
-    return schema.PlanEntry(content=task["title"], priority="medium", status=status or "pending")
+    title = str(task.get("title", ""))
+    return schema.PlanEntry(content=title, priority="medium", status=status or "pending")
