@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from backtrail.agent.answers import AnswerType
-from backtrail.agent.config import load_settings
+from backtrail.agent.config import change, load_servers, load_settings
 from backtrail.controller.guardrail import Guardrail
 from backtrail.controller.risk import RiskAnalyzer, assess
 from backtrail.events.errors import UsageError
 from backtrail.events.settings import Settings
+from backtrail.events.settings.servers import ServerSettings
 from backtrail.llm.scripted import ScriptedModel
+from backtrail.runtime.mcp.definitions import Definition
 from backtrail.tools.names import valid_name
 from backtrail.tools.spec import Tool
 
@@ -60,6 +64,7 @@ class Blueprint:
             given=given,
             config=path,
             settings=load_settings(given, path),
+            known_servers=load_servers(given, path),
             scripted=model if isinstance(model, ScriptedModel) else None,
             own_tools=[_own_tool(entry) for entry in entries if not isinstance(entry, str)],
             answer_type=None if output_type in (None, str) else AnswerType(output_type),
@@ -72,13 +77,23 @@ class Blueprint:
 class Recipe:
     """`given` holds only the settings that the caller named, which win over recorded ones."""
 
-    given: dict[str, Any]
+    given: dict[str, Any] = field(repr=False)
     config: Path | None
     settings: Settings
+    known_servers: dict[str, Definition | None]
     scripted: ScriptedModel | None
     own_tools: list[Tool]
     answer_type: AnswerType | None
     analyzer: RiskAnalyzer
+
+    @property
+    def servers(self) -> ServerSettings:
+        """The user's own servers are for coding agents. Any other has only those it was given."""
+        loaded = self.settings.servers
+        if self.config or "execute_bash" in built_in_tools(self.settings.agent.tools):
+            return loaded
+        named = change(Settings(), self.given).servers
+        return replace(loaded, mcp=named.mcp, mcp_servers=named.mcp_servers)
 
 
 def built_in_tools(chosen: Iterable[str] | None) -> tuple[str, ...]:

@@ -1,6 +1,8 @@
 """Loads settings. Users see one flat list of names, whether as flags, variables or TOML keys."""
 
+import contextlib
 import difflib
+import json
 import os
 import tomllib
 from collections.abc import Mapping
@@ -14,6 +16,7 @@ from msgspec import inspect
 from backtrail.events.errors import UsageError
 from backtrail.events.files import read_text
 from backtrail.events.settings import Settings
+from backtrail.runtime.mcp.definitions import Definition, parse_table
 
 DEMO_MODEL = "scripted/demo"
 
@@ -84,6 +87,30 @@ def load_settings(given: Mapping[str, Any], config: Path | None = None) -> Setti
     return change(settings, given)
 
 
+def load_servers(
+    given: Mapping[str, Any], config: Path | None = None
+) -> dict[str, Definition | None]:
+    """What the names in `mcp_servers` stand for.
+
+    The user's own servers start in their home, since a command such as `python -m server` would
+    look first in the current directory, which is often the workspace.
+    """
+    values, source = read_config(config)
+    variable = OPTIONS["mcp_servers"].variable
+    return (
+        _servers(values.get("mcp_servers", values.get("mcp-servers", {})), source, Path.home())
+        | _servers(os.environ.get(variable) or {}, variable, Path.home())
+        | _servers(given.get("mcp_servers", {}), None, Path())
+    )
+
+
+def _servers(table: Any, source: str | None, directory: Path) -> dict[str, Definition | None]:
+    if isinstance(table, str):
+        with contextlib.suppress(ValueError):
+            table = json.loads(table)
+    return parse_table(table, source or "mcp_servers", directory)
+
+
 def read_config(path: Path | None = None) -> tuple[dict[str, Any], str]:
     """The user's file and its name. Nothing is ever looked for in the workspace."""
     named = path or os.environ.get("BACKTRAIL_CONFIG")
@@ -100,6 +127,10 @@ def change(settings: Settings, values: Mapping[str, Any], source: str | None = N
     """Apply flat `values`, which may be text as a user typed it. `source` is named in errors."""
     for name, value in values.items():
         option = _find(name, source)
+        if option.name == "mcp_servers":
+            # Settings are logged, so they keep only the names. See `load_servers` for the rest.
+            names = [*settings.servers.mcp_servers, *_servers(value, source, Path())]
+            value = {name: {} for name in names}
         try:
             parsed = msgspec.convert(_untangle(option, value), option.annotation, strict=False)
         except (msgspec.ValidationError, ValueError) as error:
@@ -107,6 +138,10 @@ def change(settings: Settings, values: Mapping[str, Any], source: str | None = N
             where = source if source == option.variable else where
             problem = _explain(option, error)
             raise UsageError(f"{where} cannot be {value!r}: {problem}.") from None
+        if option.name == "mcp":
+            parsed = tuple(
+                f if f == "none" else os.path.abspath(os.path.expanduser(f)) for f in parsed
+            )
         group = msgspec.structs.replace(getattr(settings, option.group), **{option.name: parsed})
         settings = msgspec.structs.replace(settings, **{option.group: group})
     return settings

@@ -10,12 +10,13 @@ from backtrail.events.settings.control import Limits
 
 
 def as_specialist(agent: Blueprint, current: Settings, *, is_root: bool = False) -> Settings:
-    """Its own prompt, tools and model, if it names one. The limits and sandbox are the run's."""
+    """Its own prompt, tools, servers and any model it names. Limits and sandbox are the run's."""
     own = agent.recipe.settings
     return replace(
         current,
         llm=own.llm if is_root or "model" in agent.recipe.given else current.llm,
         prompt=own.prompt,
+        servers=agent.recipe.servers,
         agent=replace(
             own.agent, confirm=current.agent.confirm, interactive=current.agent.interactive
         ),

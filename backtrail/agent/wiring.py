@@ -11,14 +11,17 @@ from backtrail.agent.answers import AnswerType
 from backtrail.agent.blueprint import Blueprint, needs_sandbox, team_of
 from backtrail.agent.models import Models
 from backtrail.agent.roles import as_specialist
+from backtrail.agent.servers import Roster, find_servers, open_servers
 from backtrail.agent.skills import load_skills
 from backtrail.agent.team import OpenDelegate, delegate_tool, handoff_tool
 from backtrail.agent.toolbox import built_ins, by_name, sandboxed_tools
+from backtrail.controller.decide import decide
 from backtrail.controller.guardrail import Guardrail
+from backtrail.controller.moves import Ask
 from backtrail.controller.run import Model, Parts, Run
 from backtrail.events.cleaning import Masker
 from backtrail.events.errors import UsageError
-from backtrail.events.kinds import Briefing, Configured
+from backtrail.events.kinds import Briefing, Configured, Notice
 from backtrail.events.settings import Settings
 from backtrail.events.stream import Progress
 from backtrail.llm.connect import provider_keys
@@ -29,6 +32,7 @@ from backtrail.runtime.backends import resolve, secret_values
 from backtrail.runtime.executor import Runtime, open_runtime
 from backtrail.runtime.snapshots.copying import copy_workspace
 from backtrail.runtime.snapshots.recorder import Recorder
+from backtrail.tools.outcome import note
 
 
 class Wiring:
@@ -43,7 +47,10 @@ class Wiring:
         self._opener = opener
         self._recorder: Recorder | None = None
         self._sandboxed = False
+        self._rosters: dict[str, Roster] = {}
         self._in_charge = run.state.briefing.agent if run.state.briefing else ""
+        if not run.log.events:
+            settings = replace(settings, servers=root.recipe.servers)
         self.settings = self._role(self._in_charge, settings) if self._in_charge else settings
 
     @property
@@ -53,14 +60,19 @@ class Wiring:
 
     def check(self) -> Model:
         """Refuse a model that cannot be called, before anything is logged or started."""
-        others = (self._role(name, self.settings) for name in self._team if name != self._in_charge)
-        everyone = [self.settings, *(others if len(self._team) > 1 else ())]
+        others = [name for name in self._team if name != self._in_charge and len(self._team) > 1]
+        everyone = {self._in_charge: self.settings}
+        everyone |= {name: self._role(name, self.settings) for name in others}
         secrets: dict[str, str] = {}
-        for settings in everyone:
+        for name, settings in everyone.items():
             self._model(settings)
             self.models.summariser(settings)
-            secrets |= provider_keys(settings.llm)
-        self._sandboxed = any(map(needs_sandbox, everyone))
+            if name not in self._rosters:
+                known = self._team.get(name, self.agent).recipe.known_servers
+                self._rosters[name] = find_servers(settings, known)
+            secrets |= provider_keys(settings.llm) | self._rosters[name].tokens
+        self.settings = replace(self.settings, servers=self._rosters[self._in_charge].settings)
+        self._sandboxed = any(map(needs_sandbox, everyone.values()))
         self.run.log.mask_with(Masker(secrets | secret_values(self.settings.runtime)))
         return self._model(self.settings)
 
@@ -87,7 +99,7 @@ class Wiring:
 
     @asynccontextmanager
     async def services(self) -> AsyncIterator[None]:
-        """The sandbox and the recorder of its workspace, if any tool needs them."""
+        """The MCP servers, and the sandbox and its recorder if any tool needs them."""
         async with AsyncExitStack() as stack:
             if self._sandboxed:
                 log, settings = self.run.log, self.settings
@@ -104,6 +116,9 @@ class Wiring:
                     workspace = Path(settings.runtime.workspace or ".")
                     self._recorder = Recorder(log.run_dir, workspace, settings.recording)
                     stack.callback(self._recorder.close)
+            await stack.enter_async_context(
+                open_servers(self._rosters.values(), self.run.log, self._tell)
+            )
             yield
 
     def log_settings(self) -> None:
@@ -126,6 +141,7 @@ class Wiring:
         tools = [
             *built_ins(run, settings, sandboxed, self.skills),
             *recipe.own_tools,
+            *self._rosters[self._in_charge].offered(),
             *(handoff_tool(other, names[other], templates) for other in agent.handoffs),
             *(delegate_tool(other, run, templates, self._opener) for other in agent.delegates),
         ]
@@ -161,6 +177,8 @@ class Wiring:
             or settings.recording != self.settings.recording
         ):
             raise UsageError("The sandbox cannot change in an open conversation. Reopen the run.")
+        if settings.servers != self.settings.servers:
+            raise UsageError("MCP servers cannot change in an open conversation. Reopen the run.")
         before = self.settings, self._sandboxed
         self.settings = settings
         try:
@@ -179,6 +197,14 @@ class Wiring:
             before, id=briefing.id, time=briefing.time
         ) != self.run.log.cleaned(briefing):
             self.run.record(briefing, durable=False)
+            self._name_missing_servers()
+
+    def _name_missing_servers(self) -> None:
+        """Only to a model that is about to be asked: a notice must not set an idle run going."""
+        for name in self._rosters[self._in_charge].unavailable():
+            if isinstance(decide(self.run.state), Ask):
+                text = self.run.parts.templates.say(note("mcp.unavailable", server=name))
+                self.run.record(Notice(topic="mcp", subject=name, text=text), durable=False)
 
     @property
     def answer_type(self) -> AnswerType | None:
@@ -193,6 +219,8 @@ class Wiring:
 
     def _hand_over(self, name: str) -> None:
         self._in_charge, self.settings = name, self._role(name, self.settings)
+        roster = self._rosters.setdefault(name, Roster(self.settings.servers))
+        self.settings = replace(self.settings, servers=roster.settings)
         self.log_changes(self.assemble())
 
     def _role(self, name: str, current: Settings) -> Settings:

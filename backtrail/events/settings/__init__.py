@@ -11,6 +11,7 @@ from backtrail.events.settings.control import (
 )
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.events.settings.servers import ServerSettings
 from backtrail.events.settings.snapshots import SnapshotSettings
 
 
@@ -23,3 +24,4 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     context: ContextSettings = ContextSettings()
     stuck: StuckSettings = StuckSettings()
     recording: SnapshotSettings = SnapshotSettings()
+    servers: ServerSettings = ServerSettings()

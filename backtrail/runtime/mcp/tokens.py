@@ -1,0 +1,69 @@
+"""Picks out the values in a server's definition that must be masked.
+
+Not every value: masking `production` or a repository's path would garble all that a model reads.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from urllib.parse import quote, unquote
+
+from backtrail.runtime.mcp.definitions import Definition
+
+_SHORTEST = 6
+_SECRET_NAME = re.compile(
+    r"key(?!word)|token|secret|pass(?!ive)|pwd|auth(?!or(?!iz))|bearer|cred|cookie|session|dsn"
+    r"|(?<![a-z])(?:pat|sig|signature)(?![a-z])",
+    re.IGNORECASE,
+)
+_HARMLESS_HEADER = re.compile(r"accept|content-|user-agent|host$|origin$|.*version$", re.IGNORECASE)
+_LOCATION = re.compile(r"[~.]{0,2}/|\w+://")
+_RANDOM = re.compile(r"(?=[a-z]*\d)(?=\d*[a-z])[a-z\d]{16}|[\da-f]{8}-[\da-f]{4}-", re.IGNORECASE)
+_MIXED = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[^\s/:,]{12,}")
+_PASSWORD = re.compile(r"://(?:[^/:@\s]*:)?([^/\s]+)@")
+_PAIR = re.compile(r"""([\w-]+)["']?\s*[=:]\s*["']?(?:(?:Bearer|Basic|Token) +)?([^\s&;"']+)""")
+
+
+def tokens_of(name: str, server: Definition, used: Mapping[str, str]) -> dict[str, str]:
+    """Values by label. `server` is expanded, and `used` are the variables that went into it."""
+    found: dict[str, str] = {}
+    for label, value in _candidates(server, used):
+        # As it stands, as a URL carries it, and as JSON does.
+        for form in (value, unquote(value), quote(value, safe=""), json.dumps(value)[1:-1]):
+            if len(form) >= _SHORTEST and form not in found.values():
+                unique = f"{name}.{label}"
+                found[f"{unique}.{len(found)}" if unique in found else unique] = form
+    return found
+
+
+def _candidates(server: Definition, used: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    for name, value in (*used.items(), *server.env.items()):
+        if _is_secret(name, value) or _MIXED.fullmatch(value):
+            yield name, value.strip()
+        yield from _inside(name, value)
+    for name, value in server.headers.items():
+        if _is_secret(name, value) or (len(value) >= 12 and not _HARMLESS_HEADER.match(name)):
+            yield name, re.sub(r"^\w+ +(?=\S+$)", "", value)
+        yield from _inside(name, value)
+    for flag, value in zip(("", *server.args), server.args, strict=False):
+        name = flag if flag.startswith("-") and "=" not in flag else ""
+        if not value.startswith("-") and _is_secret(name, value):
+            yield "args", value
+        yield from _inside("args", value)
+    yield from _inside("url", server.url)
+
+
+def _inside(label: str, text: str) -> Iterator[tuple[str, str]]:
+    """The secret parts of a URL, of `--token=...`, of a header in an argument, or of JSON."""
+    yield from ((label, password) for password in _PASSWORD.findall(text))
+    if re.match(r"\w+://", text):
+        path, _, text = text.partition("?")
+        yield from ((label, part) for part in path.split("/")[3:] if _RANDOM.search(part))
+    yield from ((label, value) for name, value in _PAIR.findall(text) if _is_secret(name, value))
+
+
+def _is_secret(name: str, value: str) -> bool:
+    if _LOCATION.match(value):
+        # A base64 key may begin with a slash, and a webhook's address is a secret.
+        return bool(_SECRET_NAME.search(name) and _RANDOM.search(value))
+    return bool(_SECRET_NAME.search(name) or _RANDOM.search(value))
