@@ -6,7 +6,7 @@ from backtrail.cli.flags import json_flag, quiet_flag
 from backtrail.cli.output import Terminal, print_json
 from backtrail.cli.safe import safe
 from backtrail.events.errors import UsageError
-from backtrail.sandbox_image import DEFAULT_IMAGE
+from backtrail.sandbox_image import BROWSER_IMAGE, DEFAULT_IMAGE
 from backtrail.sandbox_image.choice import make_default
 
 
@@ -21,6 +21,7 @@ def image_command(context: click.Context) -> None:
 @image_command.command("build")
 @click.option("--base", metavar="IMAGE", help="Build on this image, which must have apt.")
 @click.option("--bootstrap", is_flag=True, help="Make the base with debootstrap, not a registry.")
+@click.option("--browser", is_flag=True, help="Add Chromium and Playwright, for the browser tool.")
 @click.option("--tag", metavar="NAME", help="Give it this name, and leave the default as it is.")
 @click.option("--platform", metavar="OS/ARCH", help="Build for this platform.")
 @json_flag
@@ -28,6 +29,7 @@ def image_command(context: click.Context) -> None:
 def build_command(
     base: str | None,
     bootstrap: bool,
+    browser: bool,
     tag: str | None,
     platform: str | None,
     as_json: bool,
@@ -40,12 +42,13 @@ def build_command(
         raise UsageError("--bootstrap makes a base for this machine: drop --base and --platform.")
     progress = Terminal(stderr=True)
     progress.quiet = quiet
-    name = tag or DEFAULT_IMAGE
+    name = tag or (BROWSER_IMAGE if browser else DEFAULT_IMAGE)
     image_id = build_default(
         lambda text: progress.print(safe(text), style="dim"),
         tag=name,
         base=base,
         from_scratch=bootstrap,
+        browser=browser,
         platform=platform,
     )
     if not tag:

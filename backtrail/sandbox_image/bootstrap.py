@@ -13,7 +13,7 @@ from pathlib import Path
 from docker.utils import parse_repository_tag
 
 from backtrail.events.errors import SetupError
-from backtrail.sandbox_image import Progress
+from backtrail.sandbox_image import PLAYWRIGHT_HOME, Progress
 from backtrail.sandbox_image.daemon import FAILURES, connect, reason
 
 _SEARCH = f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"
@@ -24,8 +24,13 @@ def can_bootstrap() -> bool:
     return os.geteuid() == 0 and shutil.which("debootstrap", path=_SEARCH) is not None
 
 
-def bootstrap(tag: str, progress: Progress, *, packages: Sequence[str] = ()) -> None:
-    """Make `tag`, a minimal copy of this machine's distribution with `packages` added."""
+def bootstrap(
+    tag: str, progress: Progress, *, packages: Sequence[str] = (), playwright: str = ""
+) -> None:
+    """Make `tag`, a minimal copy of this machine's distribution with `packages` added.
+
+    `playwright` is a requirement for pip, which `packages` must then include.
+    """
     if not can_bootstrap():
         raise SetupError(
             "--bootstrap needs debootstrap, and root to run it: sudo apt-get install debootstrap, "
@@ -35,6 +40,8 @@ def bootstrap(tag: str, progress: Progress, *, packages: Sequence[str] = ()) -> 
         parent = tempfile.mkdtemp(prefix="backtrail-bootstrap-", dir="/var/tmp")
         try:
             _install(root := Path(parent, "root"), packages, progress)
+            if playwright:
+                _add_playwright(root, playwright, progress)
             progress(f"Importing {tag}")
             repository, version = parse_repository_tag(tag)
             pack = ["tar", "--one-file-system", "--numeric-owner", "-C", str(root), "-cf", "-", "."]
@@ -80,6 +87,22 @@ def _install(root: Path, packages: Sequence[str], progress: Progress) -> None:
         *root.glob("var/lib/apt/lists/*_*"),
     ):
         download.unlink()
+
+
+def _add_playwright(root: Path, requirement: str, progress: Progress) -> None:
+    """The image's own Python picks the wheels. It runs on the host, to use pip's settings here."""
+    progress("Installing Playwright")
+    pip = [f"{root}/usr/bin/python3", "-I", "-m", "pip", "install", "--only-binary=:all:"]
+    done = subprocess.run(
+        [*pip, "--disable-pip-version-check", f"--target={root}{PLAYWRIGHT_HOME}", requirement],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        errors="replace",
+        umask=0o022,
+    )
+    if done.returncode:
+        problem = done.stderr.strip().rpartition("\n")[2]
+        raise SetupError(f"Cannot install Playwright: {problem}")
 
 
 def apt_source() -> tuple[str, str | None, str]:

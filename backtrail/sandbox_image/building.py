@@ -12,6 +12,9 @@ from backtrail.sandbox_image.images import ensure_image
 
 BOOTSTRAPPED_BASE = "backtrail-base:latest"
 
+_BROWSER_BASE = "backtrail-base:browser"
+_BROWSER_PACKAGES = ("chromium-headless-shell", "fonts-dejavu-core", "fonts-liberation")
+_PLAYWRIGHT = "playwright>=1.60,<2"
 _RECIPE = Path(__file__).with_name("recipe")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 
@@ -60,17 +63,21 @@ def build_default(
     tag: str = DEFAULT_IMAGE,
     base: str | None = None,
     from_scratch: bool = False,
+    browser: bool = False,
     extra_packages: Sequence[str] = (),
     platform: str | None = None,
 ) -> str:
     """Build Backtrail's own image. With `from_scratch`, debootstrap makes its base."""
     packages = [*_default("PACKAGES").split(), *extra_packages]
+    packages += _BROWSER_PACKAGES if browser else ()
+    playwright = _PLAYWRIGHT if browser else ""
     if from_scratch:
-        bootstrap(base := BOOTSTRAPPED_BASE, progress, packages=packages)
+        base = _BROWSER_BASE if browser else BOOTSTRAPPED_BASE
+        bootstrap(base, progress, packages=packages, playwright=playwright)
     base = base or _default("BASE")
     remedy = "Name another with --base, or with no registry in reach use --bootstrap."
     ensure_image(base, platform, progress, remedy=remedy)
-    arguments = {"BASE": base, "PACKAGES": " ".join(packages)}
+    arguments = {"BASE": base, "PACKAGES": " ".join(packages), "PLAYWRIGHT": playwright}
     return build_image(_RECIPE, tag, progress, arguments=arguments, platform=platform)
 
 

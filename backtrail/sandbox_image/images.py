@@ -12,7 +12,7 @@ from docker import APIClient
 from docker.errors import NotFound
 
 from backtrail.events.errors import SetupError
-from backtrail.sandbox_image import DEFAULT_IMAGE, Progress
+from backtrail.sandbox_image import BROWSER_IMAGE, DEFAULT_IMAGE, Progress
 from backtrail.sandbox_image.daemon import FAILURES, connect, reason
 from backtrail.sandbox_image.host import host_archive
 
@@ -45,9 +45,10 @@ def ensure_image(
         if archive:
             repository, _, tag = name.partition(":")
             client.import_image_from_data(archive, repository=repository, tag=tag)
-        elif name in (DEFAULT_IMAGE, DEFAULT_IMAGE.removesuffix(":latest")):
+        elif name in (DEFAULT_IMAGE, DEFAULT_IMAGE.removesuffix(":latest"), BROWSER_IMAGE):
             # Never pulled: in a registry the name could be anybody's.
-            raise SetupError(f"There is no image {name} yet. Build it: backtrail image build")
+            command = f"backtrail image build{' --browser' if name == BROWSER_IMAGE else ''}"
+            raise SetupError(f"There is no image {name} yet. Build it: {command}")
         elif problem := _pull(client, name, platform, progress):
             raise SetupError(
                 f"There is no image {name} here, and it could not be pulled ({problem}). {remedy}"

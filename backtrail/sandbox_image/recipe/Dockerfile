@@ -11,5 +11,11 @@ RUN if [ "$(dpkg-query --show --showformat='${Status}\n' ${PACKAGES} 2>&1 | sort
         && rm -rf /var/lib/apt/lists/*; \
     fi
 
+# The browser variant names a release of Playwright. A bootstrapped base has that too.
+ARG PLAYWRIGHT=""
+RUN if [ -n "${PLAYWRIGHT}" ] && [ ! -d /opt/backtrail/playwright ]; then \
+        python3 -m pip install --no-cache-dir --target /opt/backtrail/playwright "${PLAYWRIGHT}"; \
+    fi
+
 # The container is thrown away, so pip need not spare the system's Python.
 ENV LANG=C.UTF-8 PIP_BREAK_SYSTEM_PACKAGES=1
