@@ -90,7 +90,7 @@ def is_newer(events: list[Event]) -> bool:
 
 def _decode_unknown(line: bytes) -> Event:
     fields = msgspec.json.decode(line, type=dict[str, Any])
-    if fields.get("kind") in KINDS:
+    if not isinstance(kind := fields.get("kind"), str) or kind in KINDS:
         _decode(line)  # A known kind that does not fit is damage: raise what is wrong with it.
     envelope = {name: fields.get(name) for name in ("id", "time", "source")}
     return msgspec.convert({**envelope, "fields": fields}, Unknown)
