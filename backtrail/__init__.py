@@ -18,9 +18,15 @@ if TYPE_CHECKING:
     from backtrail.agent.telemetry import Telemetry
     from backtrail.controller.guardrail import Refusal
     from backtrail.controller.risk import Assessment, RiskAnalyzer
+    from backtrail.evaluation.api import aevaluate, evaluate
+    from backtrail.evaluation.comparing import Comparison, compare_evaluations
+    from backtrail.evaluation.report import Report
     from backtrail.events.errors import BacktrailError, UsageError
     from backtrail.events.kinds import Event
     from backtrail.llm.scripted import ScriptedModel, call
+    from backtrail.replay.api import afork_run, areplay_run, fork_run, replay_run
+    from backtrail.replay.fork import Fork
+    from backtrail.replay.replay import Replay
     from backtrail.tools.functions import tool
 
 __all__ = [
@@ -28,23 +34,34 @@ __all__ = [
     "Assessment",
     "AsyncConversation",
     "BacktrailError",
+    "Comparison",
     "Completion",
     "Conversation",
     "Event",
+    "Fork",
     "Refusal",
+    "Replay",
+    "Report",
     "Result",
     "RiskAnalyzer",
     "ScriptedModel",
     "Telemetry",
     "UsageError",
     "acomplete",
+    "aevaluate",
+    "afork_run",
+    "areplay_run",
     "call",
     "coding_agent",
+    "compare_evaluations",
     "complete",
+    "evaluate",
+    "fork_run",
     "json_guardrail",
     "length_guardrail",
     "pattern_guardrail",
     "read_only_agent",
+    "replay_run",
     "tool",
 ]
 
@@ -59,9 +76,15 @@ _HOMES = {
     "agent.telemetry": ("Telemetry",),
     "controller.guardrail": ("Refusal",),
     "controller.risk": ("Assessment", "RiskAnalyzer"),
+    "evaluation.api": ("aevaluate", "evaluate"),
+    "evaluation.comparing": ("Comparison", "compare_evaluations"),
+    "evaluation.report": ("Report",),
     "events.errors": ("BacktrailError", "UsageError"),
     "events.kinds": ("Event",),
     "llm.scripted": ("ScriptedModel", "call"),
+    "replay.api": ("afork_run", "areplay_run", "fork_run", "replay_run"),
+    "replay.fork": ("Fork",),
+    "replay.replay": ("Replay",),
     "tools.functions": ("tool",),
 }
 

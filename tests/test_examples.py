@@ -19,6 +19,7 @@ PRINTS = {
     "guardrails": "Triage(team='billing', urgent=True)\nThe guardrail on_topic refused the input.",
     "streaming": "delta Hello!",
     "team": "You will be refunded.",
+    "time_travel": "the replay agrees: True\nprecious",
     "tools": "42, which is 107.6 °F.\n3 212.0",
 }
 

@@ -33,6 +33,7 @@ def demo_command(config: Path | None, as_json: bool, quiet: bool, **flags: Any) 
     settings: dict[str, Any] = {"model": demo.MODEL} | given(flags)
     load_settings(settings, config)  # A wrong setting is refused before anything is made.
     if settings["model"] == demo.MODEL:
+        settings.setdefault("mcp", "none")  # The script calls none of the user's servers.
         Terminal(stderr=True).print(
             "The model's replies in this demo are scripted. The sandbox, the commands and the log "
             "are real. Add --model to run it live."
