@@ -35,7 +35,8 @@ def replay_command(
 ) -> int:
     """Run RUN's actions again on a copy, with no model, and compare results and files.
 
-    The exit status is 0 if they agree, and 1 if they differ.
+    The exit status is 0 if they agree, and 1 if they differ. A run imported from another tool is
+    played to its end on --workspace, and so gets snapshots.
     """
     run_dir, progress = find_run(run), Terminal(stderr=True)
     progress.quiet = quiet
@@ -61,7 +62,11 @@ def replay_command(
         print_json(result)
     else:
         print_remarks(result.remarks)
-        _print_verdict(Terminal(), result, every, full)
+        _print_verdict(Terminal(), result, every or result.recorded, full)
+        if result.recorded:
+            progress.print(
+                f"Run {result.run} now has snapshots, for patch, checkout, blame, bisect and fork."
+            )
     return 0 if result.same else 1
 
 

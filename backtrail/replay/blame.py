@@ -13,7 +13,7 @@ import msgspec
 
 from backtrail.events.errors import UsageError
 from backtrail.events.files import decode_text
-from backtrail.events.kinds import Event, SandboxStarted
+from backtrail.events.kinds import Configured, Event, SandboxStarted
 from backtrail.replay import timeline
 from backtrail.replay.script import describe
 from backtrail.replay.timeline import Moment, Step
@@ -139,6 +139,7 @@ def _in_workspace(path: str, events: Sequence[Event]) -> str:
     """Take a path as the model wrote it, as the host names it, or from the workspace's root."""
     given = PurePosixPath(posixpath.normpath(path))
     inside = [e.workdir for e in events if isinstance(e, SandboxStarted) and e.workdir]
+    inside += [e.settings.runtime.workdir or "." for e in events if isinstance(e, Configured)]
     for root in [*map(str, timeline.workspaces(events)), *inside]:
         if given.is_relative_to(root):
             given = given.relative_to(root)

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import re
 import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -40,6 +39,8 @@ from backtrail.events.summary import PARENT_NAME
 from backtrail.events.traits import Traits
 from backtrail.prompts.library import built_in
 from backtrail.replay import timeline
+from backtrail.replay.adopting import adopted_before
+from backtrail.replay.importing.bundle import named_payloads
 from backtrail.replay.scratch import scratch
 from backtrail.replay.stage import masker_for
 from backtrail.runtime.snapshots.restoring import checkout
@@ -69,10 +70,11 @@ class Fork(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class _Cut(NamedTuple):
-    """A log up to the end of a step, and the files there."""
+    """A log up to the end of a step, and the files there. `adopted` is of an imported run."""
 
     events: list[Event]
     lines: list[bytes]
+    adopted: list[Event]
     step: timeline.Step
     tree: str
 
@@ -95,7 +97,8 @@ def fork(
         raise UsageError("The message is empty.")
     if not restore and workspace is None:
         raise UsageError("A fork whose files are not restored needs a workspace.")
-    events, lines, last, tree = _cut(parent, step)
+    events, lines, adopted, last, tree = _cut(parent, step)
+    events = [*events, *adopted]
     run_dir = home() / "runs" / secrets.token_hex(6)
     place = workspace.expanduser().resolve() if workspace else run_dir.resolve() / "workspace"
     changed = revise(fold(events).settings, {**(settings or {}), "workspace": place})
@@ -103,11 +106,14 @@ def fork(
     with scratch() as directory:
         (staged := directory / "run").mkdir(mode=0o700)
         store.give([*(e.tree for e in events if isinstance(e, Snapshot)), tree], staged)
-        _copy_payloads(parent, staged, lines)
+        for name in named_payloads(parent, lines):
+            Blobs(staged).put(Blobs(parent).get(name))
         write_durably(staged / PARENT_NAME, f"{parent.name}\n".encode())
         write_durably(staged / LOG_NAME, b"".join(line + b"\n" for line in lines))
         with EventLog(staged) as log:
             log.mask_with(masker_for(changed))
+            for event in adopted:
+                log.append(event, durable=False)
             idle = _branch(
                 log, Forked(parent=parent.name, step=last.number), changed, tree, message
             )
@@ -148,7 +154,7 @@ def _cut(parent: Path, number: int | None) -> _Cut:
         # The files lack the last action's work, so the fork must not hold its result either.
         end = max(action.id for action in step.actions if action.acts) + 1
     tree = timeline.tree_at(steps, step.number)
-    return _Cut(events[:end], reader.lines[:end], step, tree)
+    return _Cut(events[:end], reader.lines[:end], adopted_before(events, end), step, tree)
 
 
 def _salvaged(sound: Sequence[Event], rest: bytes) -> list[Snapshot]:
@@ -164,16 +170,6 @@ def _end_of_start(events: Sequence[Event], task: int) -> int:
     return max(
         [task, *(i + 1 for i, e in enumerate(start) if isinstance(e, Briefing | Configured))]
     )
-
-
-def _copy_payloads(parent: Path, to: Path, lines: list[bytes]) -> None:
-    """Whatever the lines name, also in kinds and fields that this version does not know."""
-    theirs, ours = Blobs(parent), Blobs(to)
-    if not theirs.directory.is_dir():
-        return
-    named = {name.decode() for line in lines for name in re.findall(rb"[0-9a-f]{64}", line)}
-    for name in named.intersection(os.listdir(theirs.directory)):
-        ours.put(theirs.get(name))
 
 
 def _branch(

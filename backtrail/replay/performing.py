@@ -10,6 +10,7 @@ from backtrail.events.cleaning import Cleaner, Masker
 from backtrail.events.kinds import Action, Observation
 from backtrail.prompts.library import built_in
 from backtrail.replay.comparing import Mismatch, compare_endings, compare_outputs
+from backtrail.replay.foreign import as_far_as_known, in_our_terms
 from backtrail.replay.paths import Paths
 from backtrail.replay.script import Play, Scene, describe
 from backtrail.runtime.executor import Runtime
@@ -59,7 +60,12 @@ class Performer:
 
     def obstacle(self, play: Play) -> str | None:
         """Why an action cannot be carried out again, if it cannot."""
-        if all(tool.name != play.action.tool for tool in self._runtime.tools):
+        action = play.action
+        if self._scene.foreign and play.result:
+            if play.result.status == "error" and action.tool != BASH.name:
+                return "it failed, and so changed nothing"
+            action, _ = in_our_terms(action, play.result)
+        if all(tool.name != action.tool for tool in self._runtime.tools):
             return "it is not one of the sandbox's tools"
         if play.result is None or play.result.status == "interrupted":
             return "it was interrupted, so nobody knows how far it got"
@@ -69,13 +75,15 @@ class Performer:
         action, recorded = play.action, play.result
         assert recorded
         recorded = replace(recorded, output=self._paths.as_recorded(recorded.output))
+        if self._scene.foreign:
+            action, recorded = in_our_terms(action, recorded)
         if action.tool != BASH.name:
-            result = await self._run(action)
+            result = self._as_recorded(await self._run(action), recorded, action)
             outputs = compare_outputs(recorded.output, result.output, "")
             return result, compare_endings(recorded, result) + outputs
 
         if not continues(action):
-            self._command, self._ended_early = describe(action), None
+            self._command, self._ended_early = describe(play.action), None
             self._recorded = self._replayed = ""
         result = self._ended_early or await self._run(action)
         if stops(action):
@@ -85,8 +93,10 @@ class Performer:
         running = recorded.status == "running"
         if result.status == "running" and not running:
             result = await self._wait(action, result)
+        ended = result.status != "running"
+        self._ended_early = replace(result, output="") if running and ended else None
+        result = self._as_recorded(result, recorded, action)
         early = running and result.status != "running"
-        self._ended_early = replace(result, output="") if early else None
         self._recorded += recorded.output
         self._replayed += result.output
         # To have ended well by now is only to be quicker. A failure may yet prove to be the same.
@@ -94,6 +104,11 @@ class Performer:
         found = [] if excused else compare_endings(recorded, result)
         outputs = compare_outputs(self._recorded, self._replayed, self._command, whole=not excused)
         return result, found + outputs
+
+    def _as_recorded(
+        self, result: Observation, recorded: Observation, action: Action
+    ) -> Observation:
+        return as_far_as_known(result, recorded, action.tool) if self._scene.foreign else result
 
     async def _wait(self, action: Action, so_far: Observation) -> Observation:
         seconds = max(_PATIENCE, action.arguments.get("timeout") or 120)

@@ -1,6 +1,7 @@
 """Runs a run's actions again on a copy, with no model, and compares."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -8,11 +9,14 @@ from typing import Any, Literal
 import msgspec
 from anyio import to_thread
 
+from backtrail.agent.config import change
 from backtrail.events.errors import BacktrailError, UsageError
-from backtrail.events.kinds import Configured, Event, Reply
+from backtrail.events.kinds import Configured, Event, Reply, Snapshot
+from backtrail.events.log import EventLog
 from backtrail.events.reader import read_events
 from backtrail.events.settings import Settings
 from backtrail.replay import timeline
+from backtrail.replay.adopting import adopt, can_adopt
 from backtrail.replay.comparing import Mismatch, compare_shifts
 from backtrail.replay.grafting import apply_shift
 from backtrail.replay.performing import Performer, continues, stops
@@ -37,7 +41,10 @@ class Replayed(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Replay(msgspec.Struct, frozen=True, kw_only=True):
-    """`steps` is the run's length, and `start` the copy before the first action."""
+    """`steps` is the run's length, and `start` the copy before the first action.
+
+    `recorded` says that the run has kept this replay's snapshots.
+    """
 
     run: str
     same: bool
@@ -46,6 +53,7 @@ class Replay(msgspec.Struct, frozen=True, kw_only=True):
     start: str
     actions: tuple[Replayed, ...]
     remarks: tuple[str, ...]
+    recorded: bool
 
 
 async def replay(
@@ -54,42 +62,47 @@ async def replay(
     workspace: Path | None = None,
     settings: Mapping[str, Any] | None = None,
     keep_going: bool = False,
-    record_in: Path | None = None,
     on_action: Callable[[Replayed], None] = silent,
     progress: Progress = silent,
 ) -> Replay:
     """Stops at the first difference, unless told to `keep_going`.
 
     It starts from the run's first snapshot, or from a copy of `workspace`. `settings` change the
-    sandbox's, by name. The snapshots that the result names are kept only if `record_in` gives a
-    directory for them, which may be the run's own.
+    sandbox's, by name. A run from another tool is played to its end on a `workspace`, and keeps
+    the snapshots that this takes.
     """
-    events = read_events(run_dir)
-    script = scenes(events)
-    if workspace is None and script[0].tree is None:
-        raise UsageError(
-            f"Run {run_dir.name} has no snapshot of its start. Name a directory with the files "
-            "that it began on: --workspace DIR"
-        )
-    recorded = next((e.settings for e in events if isinstance(e, Configured)), Settings())
-    actions: list[Replayed] = []
+    events, actions = read_events(run_dir), list[Replayed]()
+    adopting = workspace is not None and can_adopt(events)
 
     def report(action: Replayed) -> bool:
         actions.append(action)
         on_action(action)
-        return keep_going or action.verdict != "differs"
+        return keep_going or adopting or action.verdict != "differs"
 
-    with scratch() as directory:
-        stage = Stage(directory, settings or {}, progress)
-        store = Store(run_dir, record_in or directory)
+    with scratch() as directory, contextlib.ExitStack() as stack:
+        if log := stack.enter_context(EventLog(run_dir)) if adopting else None:
+            # It begins afresh, whatever an earlier replay added.
+            events = list(itertools.takewhile(lambda e: not isinstance(e, Snapshot), log.events))
+        script = scenes(events)
+        if workspace is None and script[0].tree is None:
+            raise UsageError(
+                f"Run {run_dir.name} has no snapshot of its start. Name a directory with the files "
+                "that it began on: --workspace DIR"
+            )
+        recorded = next((e.settings for e in events if isinstance(e, Configured)), Settings())
+        stage, store = Stage(directory, settings or {}, progress), Store(run_dir, directory)
         stage.lacks(await to_thread.run_sync(_fill, stage, store, events, workspace))
-        recorder = Recorder(record_in or directory, stage.workspace, recorded.recording)
+        recorder = Recorder(directory, stage.workspace, recorded.recording)
         with contextlib.closing(recorder):
             start = await to_thread.run_sync(recorder.take)
             player = _Player(stage, store, recorder, start, same_start=workspace is None)
             for scene in script:
                 if scene.cues and not await player.play(recorded, scene, report):
                     break
+        if log:
+            trees = {timeline.START: start} | {a.action: a.tree for a in actions if a.tree}
+            used = change(recorded, settings or {})
+            await to_thread.run_sync(adopt, log, used, store, trees, stage.workspace)
     first = next((action.step for action in actions if action.verdict == "differs"), None)
     return Replay(
         run=run_dir.name,
@@ -99,6 +112,7 @@ async def replay(
         start=start,
         actions=tuple(actions),
         remarks=tuple(stage.remarks),
+        recorded=adopting,
     )
 
 

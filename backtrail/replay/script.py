@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from backtrail.events.kinds import (
     Action,
@@ -23,6 +24,7 @@ from backtrail.events.settings import Settings
 from backtrail.events.settings.sandbox import SandboxSettings
 from backtrail.events.values import NOT_RUN
 from backtrail.replay import timeline
+from backtrail.replay.adopting import from_another_tool
 
 # The topic of the notice which says that a fork ran the earlier commands again.
 REBUILT = "rebuilt"
@@ -56,7 +58,8 @@ class Play(msgspec.Struct, frozen=True):
 class Scene(msgspec.Struct, frozen=True):
     """The life of one sandbox, which showed the workspace at `workdir` and found `tree` there.
 
-    Its shell began in `directory`. `workspaces` are the run's, on the host.
+    Its shell began in `directory`. `workspaces` are the run's, on the host. A `foreign` scene was
+    another tool's.
     """
 
     settings: SandboxSettings
@@ -65,6 +68,7 @@ class Scene(msgspec.Struct, frozen=True):
     directory: str
     tree: str | None
     cues: list[Edits | Play]
+    foreign: bool = False
 
 
 def scenes(events: Sequence[Event]) -> list[Scene]:
@@ -75,6 +79,7 @@ def scenes(events: Sequence[Event]) -> list[Scene]:
     settings = next((e.settings for e in events if isinstance(e, Configured)), Settings()).runtime
     workspaces, directory = timeline.workspaces(events), ""
     found = [Scene(settings, workspaces, settings.workdir or "", directory, tree, [])]
+    found[0] = replace(found[0], foreign=from_another_tool(events))
     step = 0
     turn = turn_step = 0  # Where the user last had the workspace: among the cues, and the steps.
     for event in events:
@@ -102,6 +107,8 @@ def scenes(events: Sequence[Event]) -> list[Scene]:
                     turn, turn_step = len(cues), step
             case Observation(details={"cwd": str(cwd)}):
                 directory = cwd
+            case Snapshot(cause=timeline.START):
+                found[0], tree = replace(found[0], settings=settings), event.tree
             case Snapshot():
                 # It is taken while the model thinks, so it may be logged after calls that only
                 # read, though they saw what it saw.

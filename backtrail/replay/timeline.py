@@ -22,6 +22,9 @@ from backtrail.events.kinds import (
     UserMessage,
 )
 
+# As a snapshot's cause: it shows the start of an imported run, as a replay found it.
+START = 0
+
 
 class Step(msgspec.Struct, kw_only=True):
     """The `number`th reply and what came of it. Step 0 is the start, and has no reply.
@@ -65,6 +68,8 @@ def moments(events: Sequence[Event]) -> list[Moment]:
             case Action(acts=True):
                 acting[event.id] = (replies, event)
                 unrecorded, turn = event.id, replies
+            case Snapshot() if event.cause == START:
+                found, unrecorded = [Moment(event.tree, 0)], None
             case Snapshot():
                 # After a crash, the first look at the workspace shows the last action's work.
                 cause = unrecorded if event.cause is None else event.cause
@@ -116,7 +121,7 @@ def tree_at(timeline: Sequence[Step], number: int | None = None) -> str:
         )
     raise UsageError(
         "This run has no snapshots: it was imported, made with --no-snapshots, or stopped before "
-        "the first."
+        "the first. An imported run gets them from: backtrail replay RUN --workspace DIR"
     )
 
 

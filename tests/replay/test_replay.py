@@ -153,15 +153,6 @@ def test_a_server_that_was_stopped_agrees_unless_it_now_fails(backtrail, record)
     assert backtrail("replay", run, "--env", "UP=false", "--json").json()["first_difference"] == 1
 
 
-def test_a_caller_can_keep_each_actions_snapshot(record, tmp_path):
-    run = record("echo 1 > f", "echo 2 > f", snapshots=False)
-    (start := tmp_path / "start").mkdir()
-    result = anyio.run(lambda: replay(run, workspace=start, record_in=run))
-    trees = [result.start, *(action.tree for action in result.actions[:2])]
-    assert [Store(run).read(tree, "f") for tree in trees] == [None, b"1\n", b"2\n"]
-    assert [a.action for a in result.actions] == [a.id for a in of_kind(read_events(run), Action)]
-
-
 def test_what_cannot_be_replayed_is_said_in_a_line(backtrail, record, tmp_path):
     run = record("true", snapshots=False)
     for flags, cause in (

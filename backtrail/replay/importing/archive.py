@@ -50,7 +50,7 @@ def unpack(file: BinaryIO, name: str, directory: Path) -> dict[str, Path]:
                 place = f"{name}, at {member.filename}"
                 if run not in runs:
                     raise UsageError(f"{place}: {MANIFEST} does not list this run.")
-                (runs[run] / "blobs").mkdir(parents=True, exist_ok=True)
+                (runs[run] / path).parent.mkdir(parents=True, exist_ok=True)
                 with archive.open(member) as source, (runs[run] / path).open("xb") as target:
                     shutil.copyfileobj(source, target)
     except _BROKEN as error:

@@ -68,13 +68,15 @@ def _read(source: Path) -> tuple[list[Event], list[bytes]]:
     data = read_bytes(source / LOG_NAME, MAX_PART_BYTES)
     if data.count(b"\n") > _MAX_EVENTS:
         raise UsageError(f"{source / LOG_NAME} has more than the limit of {_MAX_EVENTS:,} lines.")
-    found = codec.scan(data if data.endswith(b"\n") else data + b"\n")
+    found = codec.scan(data)
     if codec.is_newer(found.events):
         raise UsageError(f"{source / LOG_NAME} was written in a newer format. Upgrade Backtrail.")
     lines = [line.removeprefix(b"\xef\xbb\xbf") for line in data.split(b"\n")]
     lines = lines[: len(found.events)]
     if damage := found.damage or _unreadable(lines) or disorder(found.events):
         raise UsageError(f"{source / LOG_NAME}, line {damage.line}, is damaged: {damage.problem}.")
+    if not lines:
+        raise UsageError(f"{source / LOG_NAME} holds no event.")
     return found.events, lines
 
 
@@ -138,9 +140,10 @@ def _fields(event: Event, line: bytes) -> dict[str, Any]:
 
 def named_payloads(run_dir: Path, lines: Iterable[bytes]) -> set[str]:
     """Those that the lines name, also in kinds and fields that this version does not know."""
-    directory = Blobs(run_dir).directory
+    if not (directory := Blobs(run_dir).directory).is_dir():
+        return set()
     named = {name.decode() for line in lines for name in re.findall(rb"[0-9a-f]{64}", line)}
-    return named.intersection(os.listdir(directory) if directory.is_dir() else ())
+    return named.intersection(os.listdir(directory))
 
 
 def _copy_payloads(source: Path, staged: Path, events: list[Event], lines: list[bytes]) -> None:

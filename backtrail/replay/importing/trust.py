@@ -18,8 +18,8 @@ _MODEL = re.compile(rf"{_WORD}|(?:{_PROVIDERS})(?:/{_WORD}){{1,2}}(?::\w{{1,20}}
 _SYSTEM = r"/(?:bin|sbin|lib\w*|usr|etc|proc|sys|dev|run)(?:/|$)"
 _WORKDIR = re.compile(rf"(?!{_SYSTEM})(?:/(?!\.\.?(?:/|$))[\w.+@ -]{{1,255}}){{1,30}}")
 _TOOLS = {
-    *("none", "execute_bash", "str_replace_editor", "grep", "glob"),
-    *("think", "task_tracker", "finish"),
+    *("all", "none", "execute_bash", "str_replace_editor", "grep", "glob"),
+    *("think", "task_tracker", "read_skill", "finish"),
 }
 
 # Whatever their value, these only shape the conversation, or allow less than the default does.
@@ -47,8 +47,10 @@ def harmless(theirs: Settings) -> dict[str, Any]:
 
 def admitted(theirs: Settings, workspace: Path, steps: int) -> Settings:
     """The settings here of a run that has taken so many `steps` elsewhere."""
-    max_steps = steps + Settings().limits.max_steps
-    return settings_of(harmless(theirs) | {"workspace": str(workspace), "max_steps": max_steps})
+    here = {"workspace": str(workspace), "max_steps": steps + Settings().limits.max_steps}
+    if theirs.agent.tools is not None:
+        here["tools"] = ("all",)  # Unless theirs name only the plain ones.
+    return settings_of(here | harmless(theirs))
 
 
 def withheld(theirs: Settings) -> list[str]:

@@ -22,13 +22,12 @@ from backtrail.events.kinds import (
     UserMessage,
 )
 from backtrail.events.log import EventLog
-from backtrail.events.settings import Settings
 from backtrail.events.traits import Traits
 from backtrail.events.values import NOT_RUN, Call, Image, Tokens
 from backtrail.prompts.library import built_in
 from backtrail.replay.importing.documents import embedded
 from backtrail.replay.importing.story import Deed, Result, Step, Story, Usage, Words
-from backtrail.replay.importing.trust import admitted
+from backtrail.replay.importing.trust import admitted, settings_of
 from backtrail.tools.calls import RISK_FIELD, check_call
 from backtrail.tools.converting import properties_of
 from backtrail.tools.files import EDITOR, GLOB, GREP
@@ -52,8 +51,8 @@ def write_story(story: Story, run_dir: Path, workspace: Path, masker: Masker) ->
         log.mask_with(masker)
         writer = _Writer(log, next(filter(None, _times(story)), ""))
         writer.write(Started(version=__version__, imported_from=story.source))
-        named = {"llm": {"model": model or None}, "runtime": {"workdir": story.workdir}}
-        settings = admitted(msgspec.convert(named, Settings), workspace, len(steps))
+        named = {"model": model or None, "workdir": story.workdir, "tools": ("all",)}
+        settings = admitted(settings_of(named), workspace, len(steps))
         writer.write(Configured(settings=settings, traits=Traits(model=model)))
         for entry in story.entries:
             match entry:
