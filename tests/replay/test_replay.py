@@ -3,7 +3,6 @@ import shutil
 import signal
 import subprocess
 
-import anyio
 import pytest
 from msgspec.structs import replace
 
@@ -12,8 +11,6 @@ from backtrail.events.log import EventLog
 from backtrail.events.reader import LOG_NAME, read_events
 from backtrail.events.store import new_run_dir
 from backtrail.llm.scripted import call
-from backtrail.replay.replay import replay
-from backtrail.runtime.snapshots.store import Store
 from tests.support.bench import of_kind, sh
 from tests.support.commands import wait_for
 from tests.support.sandboxes import busybox_image

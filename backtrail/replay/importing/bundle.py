@@ -18,6 +18,7 @@ from backtrail.events.files import read_bytes, write_durably
 from backtrail.events.kinds import Event
 from backtrail.events.reader import LOG_NAME
 from backtrail.events.summary import PARENT_NAME
+from backtrail.prompts.briefing import look_around
 from backtrail.replay.importing.archive import MAX_BYTES, MAX_PART_BYTES
 from backtrail.replay.importing.documents import MAX_DEPTH, too_deep
 from backtrail.replay.importing.trust import admitted, withheld
@@ -34,7 +35,6 @@ _CARRIED = {
     *("reasoning_field", "reasoning_details", "reasoning_items", "thinking_blocks"),
     *("provider_specific_fields", "extra_content"),
 }
-_CONTEXT = {"date", "repository", "branch"}
 
 
 def admit(source: Path, staged: Path, workspace: Path, ids: Mapping[str, str]) -> list[str]:
@@ -113,7 +113,8 @@ def _tamed(event: Event, ids: Mapping[str, str], workspace: Path, steps: int) ->
         case kinds.Observation(details={"run": str(run)}):
             return replace(event, details=event.details | {"run": renamed(run)})
         case kinds.Briefing():
-            return replace(event, context=_only(event.context, _CONTEXT))
+            plain = look_around(None)  # These become variables of our templates.
+            return replace(event, context=plain | _only(event.context, set(plain)))
         case kinds.Reply():
             calls = tuple(replace(c, carry=_only(c.carry, _CARRIED)) for c in event.calls)
             return replace(event, carry=_only(event.carry, _CARRIED), calls=calls)

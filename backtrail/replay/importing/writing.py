@@ -12,6 +12,7 @@ from backtrail.events.cleaning import Masker
 from backtrail.events.images import store_image
 from backtrail.events.kinds import (
     Action,
+    Briefing,
     Configured,
     Event,
     ModelUsage,
@@ -24,6 +25,7 @@ from backtrail.events.kinds import (
 from backtrail.events.log import EventLog
 from backtrail.events.traits import Traits
 from backtrail.events.values import NOT_RUN, Call, Image, Tokens
+from backtrail.prompts.briefing import look_around
 from backtrail.prompts.library import built_in
 from backtrail.replay.importing.documents import embedded
 from backtrail.replay.importing.story import Deed, Result, Step, Story, Usage, Words
@@ -64,6 +66,8 @@ def write_story(story: Story, run_dir: Path, workspace: Path, masker: Masker) ->
                 case Words():
                     images = writer.images(entry.images)
                     writer.write(UserMessage(text=entry.text, images=images, time=entry.time))
+                case Briefing():
+                    writer.write(replace(entry, context=look_around(None)))
                 case _:
                     writer.write(entry)
         if rest := _unaccounted(story):
