@@ -19,6 +19,9 @@ from backtrail.tools.calls import Checked, check_call
 from backtrail.tools.outcome import Outcome, failure, note
 from backtrail.tools.spec import Tool
 
+# Built-in tools keep far below this. It is for functions, which can return anything.
+_LONGEST_OUTPUT = 1_000_000
+
 
 async def perform(run: Run, index: int) -> Stop | None:
     """Carry out a call and, where the settings allow, those after it at the same time."""
@@ -154,10 +157,17 @@ def _answer(run: Run, action: Action, outcome: Outcome) -> None:
     if action.resumable:
         charge_delegate(run, action)
     notes = outcome.notes or (() if outcome.output.strip() else (note("control.no_output"),))
+    output = outcome.output
+    if len(output) > _LONGEST_OUTPUT:
+        # Masked first, or the cut could leave half a secret that nothing recognises.
+        output, half = run.log.masker(output), _LONGEST_OUTPUT // 2
+        output = run.parts.templates.say(
+            note("context.clipped", head=output[:half], tail=output[-half:])
+        )
     result = Observation(
         cause=action.id,
         status=outcome.status,
-        output=outcome.output,
+        output=output,
         note="\n".join(map(run.parts.templates.say, notes)),
         exit_code=outcome.exit_code,
         images=outcome.images,

@@ -1,10 +1,10 @@
-"""How long a run has worked. Time spent stopped, or dead after a crash, does not count."""
+"""How long a run has worked. Time spent stopped, dead after a crash, or starting up is free."""
 
 from datetime import datetime
 
 import msgspec
 
-from backtrail.events.kinds import Event, Forked, Resumed, Stopped
+from backtrail.events.kinds import Action, Event, Forked, ModelRequest, Resumed, Stopped
 
 
 class Clock(msgspec.Struct, frozen=True):
@@ -24,9 +24,11 @@ class Clock(msgspec.Struct, frozen=True):
 def tick(clock: Clock, event: Event) -> Clock:
     match event:
         case Resumed():
-            return Clock(clock.seconds, event.time, event.time)
+            return Clock(clock.seconds)
         case Stopped():
             return Clock(Clock(clock.earlier, clock.since, event.time).seconds)
         case Forked():
             return Clock()
-    return Clock(clock.earlier, clock.since or event.time, event.time)
+        case ModelRequest() | Action() if not clock.since:
+            return Clock(clock.earlier, event.time, event.time)
+    return Clock(clock.earlier, clock.since, event.time)

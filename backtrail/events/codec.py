@@ -12,6 +12,8 @@ from backtrail.events.kinds import FORMAT, Event, Started, Unknown
 KINDS = {str(kind.__struct_config__.tag): kind for kind in Event.__subclasses__()}
 del KINDS["unknown"]
 
+LONGEST_LINE = 256 * 2**20
+
 _SEAL = b',"sum":"%08x"}'
 _SEAL_SIZE = len(_SEAL % 0)
 _BOM = b"\xef\xbb\xbf"
@@ -46,6 +48,9 @@ def scan(data: bytes, checksum: int = 0, first_id: int = 0) -> Scan:
     events: list[Event] = []
     damage = None
     for line in lines:
+        if len(line) > LONGEST_LINE:
+            damage = Damage(first_id + len(events) + 1, "it is longer than 256 MiB")
+            break
         following = zlib.crc32(line[:-_SEAL_SIZE], checksum)
         if not line.endswith(_SEAL % following):
             line = line.removeprefix(_BOM).removesuffix(b"\r")

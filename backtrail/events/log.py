@@ -59,6 +59,10 @@ class EventLog:
         except UnicodeEncodeError:
             event = valid_throughout(event)
             line, checksum = codec.encode_line(event, self._checksum)
+        if len(line) > codec.LONGEST_LINE:
+            raise LogWriteError(
+                f"A `{event.kind}` event is over the limit of 256 MiB for one line."
+            )
         self._write(line, durable)
         self._checksum = checksum
         self.events.append(event)

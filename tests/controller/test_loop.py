@@ -13,6 +13,7 @@ from backtrail.events.kinds import Action, Notice, Observation, UserMessage
 from backtrail.events.reader import read_events
 from backtrail.events.store import new_run_dir
 from backtrail.events.values import Call
+from backtrail.tools.outcome import Outcome
 from tests.support.bench import DONE, echo, of_kind, play, sh
 from tests.support.endpoint import assert_valid
 
@@ -101,3 +102,9 @@ def test_the_time_limit_cuts_a_command_short_and_a_message_skips_the_rest():
     run = play(model, run_dir=run.log.run_dir, message="Never mind.", max_time=None)
     assert statuses(run) == ["interrupted", "skipped", "ok"]
     assert [m["role"] for m in model.requests[0].messages[-3:]] == ["tool", "tool", "user"]
+
+
+def test_an_endless_result_is_cut():
+    run = play([sh("a"), DONE], lambda _: Outcome(output="<" + "x" * 5_000_000 + ">"))
+    output = of_kind(run.log.events, Observation)[0].output
+    assert len(output) < 1_001_000 and output[0] + output[-1] == "<>"
