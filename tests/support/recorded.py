@@ -12,8 +12,10 @@ from tests.support.endpoint import Say, bash
 from tests.support.needs import cached, data
 
 FLASK = "pallets__flask-5014"
+PYTEST = "pytest-dev__pytest-10081"
+SYMPY = "sympy__sympy-23950"
 
-_FLASK_NEEDS = [
+FLASK_NEEDS = [
     *("pytest==7.4.4", "werkzeug==2.2.3", "click==8.1.8", "jinja2", "itsdangerous"),
     *("blinker", "asgiref", "python-dotenv"),
 ]
@@ -76,7 +78,7 @@ def _stage_flask(directory):
     subprocess.run([*pip, *sdist], check=True)
     with tarfile.open(next(directory.glob("*.tar.gz"))) as archive:
         archive.extractall(directory, filter="data")
-    subprocess.run([*pip, "install", "--target", directory / "env", *_FLASK_NEEDS], check=True)
+    subprocess.run([*pip, "install", "--target", directory / "env", *FLASK_NEEDS], check=True)
     (tools := directory / "env" / "tools").mkdir()
     for name, arguments in (("python", ""), ("pytest", "-m pytest")):
         (tools / name).write_text(f'#!/bin/sh\nexec /usr/bin/python3 {arguments} "$@"\n')

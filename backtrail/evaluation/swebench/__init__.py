@@ -1,0 +1,26 @@
+"""SWE-bench: a real issue in a repository that lives in an image, judged by hidden tests."""
+
+from backtrail.evaluation import oracle
+from backtrail.evaluation.format import Format, Task
+from backtrail.evaluation.swebench.grading import grade
+from backtrail.evaluation.swebench.instance import instance_of
+from backtrail.evaluation.swebench.loading import load
+from backtrail.evaluation.swebench.predictions import publish
+from backtrail.evaluation.swebench.testbed import fill, prepare
+from backtrail.events.values import Call
+
+
+def _solve(task: Task) -> list[Call] | None:
+    patch = instance_of(task).patch
+    return [oracle.apply_patch(patch)] if patch.strip() else None
+
+
+FORMAT = Format(
+    name="SWE-bench",
+    load=load,
+    prepare=prepare,
+    fill=fill,
+    solve=_solve,
+    grade=grade,
+    publish=publish,
+)

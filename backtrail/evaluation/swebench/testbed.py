@@ -1,0 +1,84 @@
+"""Finds a task's image, and gives the agent its repository and its environment."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+import anyio
+
+from backtrail.evaluation.box import Box
+from backtrail.evaluation.format import Task
+from backtrail.evaluation.history import forget_future
+from backtrail.evaluation.swebench.instance import ACTIVATE, TESTBED
+from backtrail.evaluation.work import Work
+from backtrail.events.errors import UsageError
+from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.sandbox_image import Progress
+
+_REMEDY = "Build it under that name, or name another in the row's `image` field or with --image."
+_NEEDS = {
+    f"a directory {TESTBED}": f"[ -d {TESTBED} ]",
+    "bash": "command -v bash",
+    "git or patch": "command -v git || command -v patch",
+}
+_BREAK = "\0backtrail\0"
+_LIST = r"printf '\0backtrail\0'; env -0; printf '\0backtrail\0'"
+_OF_ONE_SHELL = {"_", "OLDPWD", "PS1", "PWD", "SHLVL"}
+
+
+def image_names(instance_id: str) -> list[str]:
+    """The published name, and then those that the swebench package gives to local builds."""
+    stems = [f"sweb.eval.{arch}.{instance_id.lower()}:latest" for arch in ("x86_64", "arm64")]
+    published = [f"swebench/{stem}".replace("__", "_1776_") for stem in stems]
+    return [*published, *stems]
+
+
+def prepare(task: Task, settings: SandboxSettings, progress: Progress) -> dict[str, Any]:
+    from backtrail.sandbox_image.daemon import connect
+    from backtrail.sandbox_image.images import ensure_image, inspect
+
+    names = image_names(task.id)
+    chosen = {"image": settings.image or names[0], "platform": settings.platform}
+    if chosen["image"] == names[0]:
+        with connect() as client:
+            local = next((name for name in names if inspect(client, name)), None)
+        chosen |= {"image": local} if local else {"platform": settings.platform or "linux/amd64"}
+    ensure_image(str(chosen["image"]), chosen["platform"], progress, remedy=_REMEDY)
+    nobody = Work(Path(), settings, lambda _: None)
+    return {**chosen, "env": anyio.run(_activation, nobody, chosen)}
+
+
+async def _activation(work: Work, chosen: dict[str, Any]) -> dict[str, str]:
+    """What activating conda adds to the variables, if the image's profile has not done it."""
+    async with untouched(work, **chosen) as box:
+        for need, test in _NEEDS.items():
+            if (await box.run(test)).status != 0:
+                raise UsageError(
+                    f"The image {chosen['image']} lacks {need}, which a SWE-bench task needs."
+                )
+        ran = await box.must(f"{_LIST}\n{ACTIVATE}\n{_LIST}", "activate the image's environment")
+    before, after = (
+        dict(entry.partition("=")[::2] for entry in listing.split("\0"))
+        for listing in ran.output.split(_BREAK)[1::2]
+    )
+    return {
+        name: value
+        for name, value in after.items()
+        if name.isidentifier() and name not in _OF_ONE_SHELL and before.get(name) != value
+    }
+
+
+@contextlib.asynccontextmanager
+async def untouched(work: Work, **changes: Any) -> AsyncIterator[Box]:
+    """A new container with nothing mounted over the image's own repository."""
+    plain = {"workdir": "/mnt/backtrail", "secret": (), "publish": (), "read_only": False}
+    async with work.fresh(lambda _: None, **plain | changes) as box:
+        yield box
+
+
+def fill(task: Task, settings: SandboxSettings, workspace: Path, progress: Progress) -> None:
+    from backtrail.sandbox_image.copying import copy_out
+
+    copy_out(settings.image or "", TESTBED, workspace, progress, platform=settings.platform)
+    forget_future(workspace)
