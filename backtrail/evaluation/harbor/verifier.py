@@ -1,0 +1,111 @@
+"""Runs a task's tests on the agent's files, in a container that none of its processes is in.
+
+The agent's container becomes an image, so what it installed is there. The tests and the reward
+are in directories of the host that only the new container has.
+"""
+
+import contextlib
+import os
+import shlex
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+import anyio
+from anyio import to_thread
+
+from backtrail.evaluation.box import Box
+from backtrail.evaluation.format import Task, Verdict
+from backtrail.evaluation.harbor import rewards
+from backtrail.evaluation.harbor.config import Config, config_of
+from backtrail.evaluation.harbor.environment import REWARDS, SPARE, TESTS, user_of
+from backtrail.evaluation.harbor.folder import stage
+from backtrail.evaluation.harbor.variables import assignments
+from backtrail.evaluation.work import Work
+from backtrail.events.errors import BacktrailError
+from backtrail.replay.scratch import scratch
+from backtrail.runtime.sandboxes.environment import SYSTEM_PATH
+from backtrail.runtime.snapshots.handles import remove_tree
+
+_SECONDS = 600
+# The agent's profile has its say in a new sandbox's variables, and these would run its code.
+_DISARMED = {"BASH_ENV": "", "ENV": "", "LD_PRELOAD": "", "LD_AUDIT": ""}
+
+
+async def grade(task: Task, work: Work) -> Verdict:
+    from backtrail.sandbox_image.images import ensure_image
+
+    config, settings = config_of(task), work.settings
+    found = await to_thread.run_sync(ensure_image, settings.image or "", None, lambda _: None)
+    image = found.get("Config") or {}
+    listed = dict(entry.partition("=")[::2] for entry in image.get("Env") or ())
+    variables = {"PATH": SYSTEM_PATH, **listed, **settings.env}
+    seconds = config.verifier.timeout_sec or _SECONDS
+    with scratch() as directory:
+        for shared in (tests := directory / "tests", logs := directory / "logs"):
+            shared.mkdir()
+            shared.chmod(0o777)
+        user = user_of(config.verifier.user, image)
+        async with _container(work, config, user, variables, {TESTS: tests, REWARDS: logs}) as box:
+            await box.clear()  # Whatever the agent's profile has started.
+            await to_thread.run_sync(_deliver, task, tests, logs)
+            ran = await box.run(_command(config, work, variables), timeout=seconds)
+            await box.clear()
+            await _hand_back(box, settings.workdir or "")
+        if ran.status is None:
+            raise BacktrailError(f"tests/test.sh ran past the verifier's timeout_sec, {seconds:g}.")
+        return rewards.verdict(logs, ran.output)
+
+
+@contextlib.asynccontextmanager
+async def _container(
+    work: Work, config: Config, user: str, variables: dict[str, str], folders: dict[str, Path]
+) -> AsyncIterator[Box]:
+    from backtrail.sandbox_image.freezing import discard_frozen, freeze
+
+    assert work.own
+    settings = work.settings
+    denied = config.has_network(config.agent) and not settings.network
+    mounts = {settings.workdir or "": work.workspace, **folders}
+    changes: dict[str, Any] = {
+        "workdir": "/mnt/backtrail",
+        "mount": (*settings.mount, *(f"{host}:{inside}:rw" for inside, host in mounts.items())),
+        "user": user,
+        "env": variables | _DISARMED,
+        "network": config.has_network(config.verifier) and not denied,
+        "publish": (),
+        "platform": None,
+    }
+    await work.own.clear()
+    try:
+        image = await to_thread.run_sync(freeze, work.run_dir, user)
+        async with work.fresh(lambda _: None, image=image, **changes) as box:
+            yield box
+    finally:
+        with anyio.CancelScope(shield=True):
+            await to_thread.run_sync(discard_frozen, work.run_dir)
+
+
+def _deliver(task: Task, tests: Path, logs: Path) -> None:
+    for planted in (*tests.iterdir(), *logs.iterdir()):
+        remove_tree(planted)
+    stage(task, "tests/test.sh", tests)
+
+
+def _command(config: Config, work: Work, variables: dict[str, str]) -> str:
+    """As in Harbor, the tests have the image's variables and the task's, and none of a profile."""
+    settings = work.settings
+    idle = settings.workdir == SPARE and not any(work.workspace.iterdir())
+    kept = " ".join(f'{name}="${name}"' for name in ("HOME", "GIT_CONFIG_SYSTEM", *settings.secret))
+    fixed = shlex.join(f"{name}={value}" for name, value in variables.items())
+    return (
+        f"cd {shlex.quote('/' if idle else settings.workdir or '')} && "
+        f"env -i {kept} {fixed} {assignments(config.verifier.env)} {TESTS}/test.sh"
+    )
+
+
+async def _hand_back(box: Box, workdir: str) -> None:
+    """Let the user remove what another user of the container made on the host."""
+    if os.getuid() != 0:
+        paths = shlex.join([workdir, TESTS, REWARDS])
+        await box.run(f'chown -hR "$(stat -c %u:%g .)" {paths} || chmod -R a+rwX {paths}')

@@ -1,0 +1,34 @@
+"""Turns the files of a run's container into an image. Its processes and mounts stay behind."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from backtrail.events.errors import BacktrailError
+from backtrail.sandbox_image.daemon import FAILURES, connect, reason
+from backtrail.sandbox_image.leftovers import RUN_LABEL, is_orphan
+
+_SECONDS = 1800
+
+
+def freeze(run_dir: Path, user: str) -> str:
+    """The id of the new image, whose USER is `user`. This blocks."""
+    client: Any = connect()
+    with client:
+        client.timeout = _SECONDS
+        try:
+            found = client.containers(filters={"label": f"{RUN_LABEL}={run_dir}"})
+            if not (live := [container for container in found if not is_orphan(container)]):
+                raise BacktrailError("The agent's container is gone.")
+            return str(client.commit(live[0]["Id"], conf={"User": user})["Id"])
+        except FAILURES as error:
+            raise BacktrailError(f"Cannot keep the agent's files: {reason(error)}") from None
+
+
+def discard_frozen(run_dir: Path) -> None:
+    """Remove the images made of this run's containers, by a process that was killed too."""
+    client: Any = connect()
+    with client, contextlib.suppress(*FAILURES):
+        # An image inherits its container's labels.
+        for image in client.images(quiet=True, filters={"label": f"{RUN_LABEL}={run_dir}"}):
+            client.remove_image(image, force=True)
