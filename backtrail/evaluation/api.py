@@ -67,7 +67,7 @@ async def aevaluate(
     )
     async with contextlib.AsyncExitStack() as stack:
         stack.enter_context(directory.claimed())
-        manifest = await to_thread.run_sync(planning.enrol, directory, asked, tasks)
+        manifest = await to_thread.run_sync(planning.enrol, directory, asked, tasks, by_task)
         if manifest.budget is not None and not baseline:
             planning.check_price(chosen)
         jobs = [

@@ -21,6 +21,7 @@ from backtrail.agent.opening import open_conversation
 from backtrail.controller.limits import time_left
 from backtrail.controller.metering import shared_budget
 from backtrail.controller.state import fold
+from backtrail.evaluation import stops
 from backtrail.evaluation.box import Box
 from backtrail.evaluation.datasets import format_named
 from backtrail.evaluation.format import Verdict
@@ -29,7 +30,7 @@ from backtrail.evaluation.purse import Desk, Purse
 from backtrail.evaluation.work import Work
 from backtrail.events.cleaning import valid_throughout, valid_unicode
 from backtrail.events.errors import BacktrailError, LogWriteError
-from backtrail.events.kinds import Action, Event, ModelFailure, Resumed, Snapshot, UserMessage
+from backtrail.events.kinds import Event, Snapshot, UserMessage
 from backtrail.events.reader import LOG_NAME, read_events
 from backtrail.events.stream import Progress as Said
 from backtrail.events.stream import StepStarted, Update
@@ -43,9 +44,6 @@ from backtrail.sandbox_image import Progress
 
 T = TypeVar("T")
 
-# The agent has had its chance. After any other stop it has not, and goes on.
-_DONE = ("finished", "limit", "stuck", "refused", "waiting")
-_FATAL = ("auth", "quota", "unknown_model")
 _LOST = (
     "It was interrupted, which lost what it had done outside the workspace, and then did not pass."
 )
@@ -113,7 +111,7 @@ class _Attempt:
     async def carry_out(self) -> Ending:
         events = await self._in_thread(self._set_up)
         stopped = fold(events).stopped
-        done = stopped is not None and stopped.status in _DONE
+        done = stopped is not None and stopped.status in stops.DONE
         if not done or self._task.graded_in_place:
             async with self._open(events) as conversation:
                 if not done and (cut_short := await self._work(conversation, is_new=not events)):
@@ -177,24 +175,29 @@ class _Attempt:
                     result = await conversation.resume()
         finally:
             shared_budget.reset(token)
-        if result.status in _DONE:
+        if result.status in stops.DONE:
             return None
-        if _is_fatal(result.events):
+        if stops.is_fatal(result.events):
             return Ending(outcome="unfinished", reason=result.reason, fatal=True)
         return purse.refusal or Ending(outcome="error", reason=result.reason)
 
     async def _grade_in_place(self, conversation: AsyncConversation) -> Ending:
         runtime = await conversation.runtime()
         assert runtime
-        ending = await self._grade(Box(runtime.sandbox, runtime.started.workdir))
-        if ending.outcome == "unresolved" and _changed_sandboxes(conversation.events):
-            return replace(ending, outcome="error", reason=_LOST, reward=None)
-        return ending
+        return await self._grade(Box(runtime.sandbox, runtime.started.workdir))
 
     async def _grade(self, own: Box | None) -> Ending:
         self._desk.say("grading")
         work = Work(self._run_dir, self._settings.runtime, self._desk.say, own)
-        return _ending(await self._format.grade(self._task, work))
+        ending = _ending(await self._format.grade(self._task, work))
+        if ending.outcome == "unresolved":
+            events = await anyio.to_thread.run_sync(read_events, self._run_dir)
+            if outage := stops.outage_at_limit(events):
+                reason = f"It reached its limit while the provider was failing. {outage}"
+                return replace(ending, outcome="error", reason=reason, reward=None)
+            if own and stops.changed_sandboxes(events):
+                return replace(ending, outcome="error", reason=_LOST, reward=None)
+        return ending
 
     def _tell(self, update: Update) -> None:
         match update:
@@ -221,16 +224,3 @@ def _ending(verdict: Verdict) -> Ending:
         details=verdict.details,
         log=verdict.log,
     )
-
-
-def _is_fatal(events: Sequence[Event]) -> bool:
-    """Whether the failure that has just stopped the run is one that every run would meet."""
-    for event in reversed(events):
-        if isinstance(event, ModelFailure | Resumed | Action):
-            return isinstance(event, ModelFailure) and event.error in _FATAL
-    return False
-
-
-def _changed_sandboxes(events: Sequence[Event]) -> bool:
-    first = next((e.id for e in events if isinstance(e, Action) and e.acts), len(events))
-    return any(isinstance(event, Resumed) for event in events[first:])

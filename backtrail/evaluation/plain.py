@@ -16,7 +16,7 @@ from backtrail.evaluation import history, overlay
 from backtrail.evaluation.format import Format, Task, Verdict
 from backtrail.evaluation.oracle import shell
 from backtrail.evaluation.source import Row, Source
-from backtrail.evaluation.work import Work
+from backtrail.evaluation.work import Work, edited
 from backtrail.events.errors import BacktrailError, UsageError
 from backtrail.events.settings.sandbox import SandboxSettings
 from backtrail.events.values import Call
@@ -34,8 +34,11 @@ _ADDRESS = re.compile(r"(https?|ssh|git)://|[\w.-]+@[\w.-]+:")
 _HOOKS = ("conftest.py", "pytest.ini", "sitecustomize.py", "usercustomize.py")
 _TESTS = (
     *("test/", "tests/", "__tests__/", "test_*", "*_test.*", "*_spec.*", "*.test.*", "*.spec.*"),
-    *("test.*", "tests.*", "run_tests.*", "check.sh", *_HOOKS),
+    *("test.*", "tests.*", "run_tests.*", *_HOOKS),
 )
+_CHECKER = re.compile(r"(^|/)(check|checker|verify|grade|grader)(\.\w+)?$")
+_WORD = re.compile(r"[\w./+-]+")
+_NOT_FOUND = re.compile(r": (\w[\w.+-]*): (?:command )?not found\s*$")
 
 
 class Entry(msgspec.Struct):
@@ -137,30 +140,47 @@ def _solve(task: Task) -> Sequence[Call] | None:
 
 
 async def _grade(task: Task, work: Work) -> Verdict:
+    check, undone = task.data["check"], []
+
     def fill(copy: Path) -> None:
         copy_workspace(work.workspace, copy)
-        protect = task.data["protect"]
-        removed, restored = (_HOOKS, _TESTS) if protect is None else (protect, protect)
-        # Python would take an edited test's bytecode for that of the one that is put back.
-        overlay.remove(copy, GitIgnoreSpec.from_lines([*removed, "__pycache__/"]).match_file)
-        if restored:
-            with tempfile.TemporaryDirectory(dir=copy.parent) as original:
-                _fill(task, work.settings, Path(original), work.progress)
-                overlay.lay_over(
-                    Path(original), copy, GitIgnoreSpec.from_lines(restored).match_file
-                )
+        undone.extend(_protect(task, work, copy))
         if tests := task.folders.get("tests"):
             overlay.lay_over(Path(tests), copy)
 
     async with work.fresh(fill) as box:
-        ran = await box.run(task.data["check"], timeout=task.data["check_timeout"])
+        ran = await box.run(check, timeout=task.data["check_timeout"])
+        # The agent could have made a file that is missing, but not a program of the image's.
+        absent = _NOT_FOUND.search(ran.output[-1000:]) if ran.status == 127 else None
+        needed = absent[1] if absent and absent[1] in _WORD.findall(check) else None
+        if needed and (await box.run(f"command -v {needed}")).status != 0:
+            raise BacktrailError(f"The check needs {needed}, which the sandbox does not have.")
     ending = "ran out of time" if ran.status is None else f"exited with {ran.status}"
+    note = " once the protected files were put back" if undone else ""
     return Verdict(
         resolved=ran.status == 0,
-        reason=f"the check {ending}" if ran.status != 0 else "",
-        details={"exit_code": ran.status},
+        reason=f"the check {ending}{note}" if ran.status != 0 else "",
+        details={"exit_code": ran.status, "put_back": undone[:100]},
         log=ran.output,
     )
+
+
+def _protect(task: Task, work: Work, copy: Path) -> list[str]:
+    """Undo the agent's changes to protected files. Returns those that it had edited or deleted."""
+    removed = restored = task.data["protect"]
+    if restored is None:
+        words = _WORD.findall(task.data["check"])
+        named = [f"/{word.removeprefix('./')}" for word in words if _CHECKER.search(word)]
+        removed, restored = _HOOKS, [*_TESTS, *named]
+    # Python would take an edited test's bytecode for that of the one that is put back.
+    overlay.remove(copy, GitIgnoreSpec.from_lines([*removed, "__pycache__/"]).match_file)
+    if not restored:
+        return []
+    protected = GitIgnoreSpec.from_lines(restored).match_file
+    with tempfile.TemporaryDirectory(dir=copy.parent) as original:
+        _fill(task, work.settings, Path(original), work.progress)
+        overlay.lay_over(Path(original), copy, protected)
+    return list(filter(protected, edited(work.run_dir)))
 
 
 FORMAT = Format(name="plain", load=_load, fill=_fill, solve=_solve, grade=_grade)

@@ -1,7 +1,7 @@
 """Decides what is left to do, and refuses whatever would spoil the results. It spends nothing."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from backtrail.evaluation.directory import Directory, Enrolled, Manifest, free_n
 from backtrail.evaluation.format import Format, Task
 from backtrail.evaluation.jobs import Baseline, Job
 from backtrail.evaluation.purse import no_price
+from backtrail.evaluation.stops import outage_at_limit
 from backtrail.events.errors import LogDamagedError, UsageError
 from backtrail.events.kinds import Reply
 from backtrail.events.reader import LOG_NAME, LogReader, read_events
@@ -76,17 +77,19 @@ def recorded(settings: Settings) -> dict[str, Any]:
     return dict(msgspec.json.decode(msgspec.json.encode(kept)))
 
 
-def enrol(directory: Directory, asked: Manifest, tasks: Sequence[Task]) -> Manifest:
-    """Add these tasks to what the directory holds, if they and the settings agree with it."""
+def enrol(
+    directory: Directory, asked: Manifest, tasks: Sequence[Task], known: Container[str]
+) -> Manifest:
+    """Add these tasks to the directory's, if all agrees. `known` has every id in the dataset."""
     prints, earlier = fingerprints(tasks), directory.manifest()
-    if earlier and (difference := _difference(earlier, asked, prints)):
+    if earlier and (difference := _difference(earlier, asked, prints, known)):
         names = [name for task in earlier.tasks for _, name in earlier.names(task)]
-        if any(_has_work(directory, name) for name in names):
+        if any(_has_work(directory, name, earlier.agent) for name in names):
             raise UsageError(
                 f"{directory.root} holds results of another kind: {difference}. "
                 "Go on as it began, or choose another --out."
             )
-        # No model has answered yet, so this is a first command being put right.
+        # Nothing of worth is there yet, so this is a first command being put right.
         for name in names:
             directory.forget(name, with_run=True)
         earlier = replace(earlier, tasks={})
@@ -100,12 +103,11 @@ def enrol(directory: Directory, asked: Manifest, tasks: Sequence[Task]) -> Manif
     return replace(asked, tasks=enrolled, budget=budget)
 
 
-def _difference(earlier: Manifest, asked: Manifest, prints: dict[str, str]) -> str | None:
-    if earlier.format != asked.format or (
-        not prints.keys() & earlier.tasks.keys()
-        and (Path(earlier.dataset).name != Path(asked.dataset).name)
-    ):
-        return f"its dataset is {earlier.dataset}"
+def _difference(
+    earlier: Manifest, asked: Manifest, prints: dict[str, str], known: Container[str]
+) -> str | None:
+    if gone := [task for task in earlier.tasks if task not in known]:
+        return f"it has the task {gone[0]!r}, of {earlier.dataset}, which this dataset lacks"
     if earlier.agent != asked.agent:
         return f"--agent was {earlier.agent}, and is now {asked.agent}"
     if earlier.attempts > asked.attempts:
@@ -126,9 +128,9 @@ def _shown(value: object) -> str:
     return "not set" if value is None else msgspec.json.encode(value).decode()
 
 
-def _has_work(directory: Directory, name: str) -> bool:
-    if (result := directory.result(name)) and result.outcome != "error":
-        return True
+def _has_work(directory: Directory, name: str, agent: str) -> bool:
+    if result := directory.result(name):
+        return result.steps > 0 if agent == "model" else result.outcome != "error"
     run_dir = directory.run(name)
     events = LogReader(run_dir).read() if (run_dir / LOG_NAME).exists() else []
     return any(isinstance(event, Reply) for event in events)
@@ -139,7 +141,7 @@ def reopen(directory: Directory, job: Job) -> None:
     sound = not job.task.graded_in_place
     try:
         if (directory.run(job.name) / LOG_NAME).exists():
-            read_events(directory.run(job.name))
+            sound &= not outage_at_limit(read_events(directory.run(job.name)))
     except LogDamagedError:
         sound = False
     directory.forget(job.name, with_run=not sound)

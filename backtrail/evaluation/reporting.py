@@ -1,6 +1,5 @@
 """Reads an evaluation's results, and writes its reports and its runs' pages."""
 
-import contextlib
 from collections import Counter
 
 from msgspec.structs import replace
@@ -9,9 +8,10 @@ from backtrail.evaluation.directory import Directory, write_json
 from backtrail.evaluation.ledger import Ledger
 from backtrail.evaluation.report import Report, cause, compile_report
 from backtrail.evaluation.wording import render
-from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.events.errors import UsageError
 from backtrail.events.files import write_durably
 from backtrail.events.reader import LOG_NAME
+from backtrail.events.stream import logger
 from backtrail.viewer import standalone
 
 
@@ -41,8 +41,10 @@ def write_report(directory: Directory) -> Report:
 
 
 def write_page(directory: Directory, name: str) -> None:
-    """Unless it is up to date. A run that cannot be drawn is still counted, and goes unlinked."""
+    """Unless it is up to date. A run that cannot be drawn is still counted."""
     log, page = directory.run(name) / LOG_NAME, directory.page(name)
     if log.exists() and not (page.exists() and page.stat().st_mtime >= log.stat().st_mtime):
-        with contextlib.suppress(BacktrailError):
+        try:
             write_durably(page, standalone.render(log.parent))
+        except Exception:
+            logger.exception("The page of %s could not be written.", name)

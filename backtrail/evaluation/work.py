@@ -16,9 +16,11 @@ from backtrail.replay.scratch import scratch
 from backtrail.replay.timeline import moments
 from backtrail.runtime.backends import resolve
 from backtrail.runtime.sandboxes.supervised import Supervised
+from backtrail.runtime.snapshots.changes import differences
 from backtrail.runtime.snapshots.copying import copy_workspace
 from backtrail.runtime.snapshots.patches import patch
 from backtrail.runtime.snapshots.store import Store
+from backtrail.runtime.snapshots.trees import printable
 from backtrail.sandbox_image import Progress
 
 
@@ -62,3 +64,11 @@ def patch_of(run_dir: Path) -> str:
     if not (found := moments(read_events(run_dir))):
         return ""
     return patch(Store(run_dir), found[0].tree, found[-1].tree, utf8=True).decode()
+
+
+def edited(run_dir: Path) -> list[str]:
+    """The files that were there at the start, and that the run changed or deleted. It blocks."""
+    if not (found := moments(read_events(run_dir))):
+        return []
+    changes = differences(Store(run_dir), found[0].tree, found[-1].tree)
+    return [printable(path) for path, old, _ in changes if old]

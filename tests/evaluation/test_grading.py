@@ -76,6 +76,13 @@ def test_a_grader_or_a_sandbox_that_fails_is_an_error(tmp_path, out, docker_daem
     assert report.rate == 1
 
 
+def test_a_missing_program_is_an_error_and_a_missing_answer_is_not(tmp_path, out):
+    rows = task("program", check="cd . && no-such-tool -q"), task("answer", check="./answer.sh")
+    path = write_tasks(tmp_path / "tasks.jsonl", *rows)
+    report = evaluate(path, out, agent="none", sandbox="local")
+    assert outcomes(report) == {"program": "error", "answer": "unresolved"}
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(3600)
 @pytest.mark.parametrize(("agent", "resolved"), [("oracle", 164), ("none", 0)])
@@ -97,7 +104,8 @@ def test_edits_to_the_tests_do_not_count(tmp_path, out, workspace):
     path = write_tasks(
         workspace / "tasks.jsonl",
         task("default", check="sh tests/run.sh", **files),
-        task("named", check="sh verify", protect=["/verify"], **files),
+        task("named", check="sh v*", protect=["/verify"], **files),
+        task("called", check="sh ./verify", **files),
         task("hidden", check="sh more/secret.sh", **files),
         task("unprotected", check="sh tests/run.sh", protect=[], **files),
     )
@@ -106,13 +114,14 @@ def test_edits_to_the_tests_do_not_count(tmp_path, out, workspace):
         f"ln -s {outside} more"
     )
     report = evaluate(path, out, agent=doing(cheat, sandbox="local"))
-    assert [r.outcome for r in report.results] == [*["unresolved"] * 3, "resolved"]
+    assert [r.outcome for r in report.results] == [*["unresolved"] * 4, "resolved"]
     assert logged(out / "runs/hidden", "observation")[0].output.split() == ["tests", "verify"]
+    assert report.results[0].details["put_back"] == ["tests/run.sh"]
     assert not list(outside.iterdir())
     assert (out / "runs/default/workspace/tests/run.sh").read_text() == "true\n"
 
     honest = doing(cheat, "echo right >answer", sandbox="local")
-    assert evaluate(path, tmp_path / "honest", agent=honest).resolved == 4
+    assert evaluate(path, tmp_path / "honest", agent=honest).resolved == 5
 
 
 def test_the_check_runs_in_a_new_container_on_a_copy(tmp_path, out, docker_daemon):

@@ -1,8 +1,11 @@
+import os
 import re
 import shutil
+import sys
 from collections import Counter
 from html import unescape
 
+import pexpect
 import pytest
 
 from backtrail import UsageError
@@ -52,6 +55,16 @@ def test_the_page_links_to_each_run_wherever_it_is_moved_and_text_stays_text(
     assert hostile in unescape(page)
     first, log, second = ((moved / link).read_text() for link in re.findall(r'href="(.*?)"', page))
     assert ("onerror" in first, log, "echo b >>answer" in second) == (True, "no\n", True)
+
+
+def test_a_terminal_shows_what_is_running(tmp_path, out, model):
+    model.reply = lambda name, step: (step == 1 and model.release.wait(), solving(name, step))[1]
+    arguments = map(str, ("eval", numbered(tmp_path, 2), "--out", out, *model.flags))
+    command, terminal = ["-m", "backtrail", *arguments], os.environ | {"TERM": "xterm"}
+    with pexpect.spawn(sys.executable, command, env=terminal, timeout=180) as child:
+        child.expect("t1: step 2")
+        model.release.set()
+        child.expect("Resolved 2 of 2")
 
 
 def test_two_evaluations_are_compared_task_by_task(tmp_path, model, backtrail):

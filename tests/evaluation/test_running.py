@@ -11,7 +11,7 @@ from backtrail import BacktrailError, UsageError
 from backtrail.evaluation import datasets, evaluate, plain
 from backtrail.evaluation.format import Format, Task, Verdict
 from tests.support.commands import wait_for
-from tests.support.endpoint import Fail, bash, finish
+from tests.support.endpoint import Fail, Raw, bash, finish, sse
 from tests.support.evaluations import logged, numbered, outcomes, solving, task, write_tasks
 
 
@@ -109,6 +109,8 @@ def test_changes_are_refused_unless_they_only_add(tmp_path, out, model, workspac
     with pytest.raises(UsageError, match="the task 't0' has changed"):
         evaluate(path, out, attempts=2, **model.settings)
     (workspace / "hint").unlink()
+    with pytest.raises(UsageError, match="which this dataset lacks"):
+        evaluate(write_tasks(tmp_path / "other", task("x")), out, attempts=2, **model.settings)
 
     report = evaluate(
         path, out, only="t2", attempts=2, workers=1, call_timeout=99, **model.settings
@@ -142,6 +144,16 @@ def test_errors_stand_apart_and_are_retried_alone(tmp_path, out, model, backtrai
     done = backtrail(*command, "--retry-errors")
     assert (done.status, done.json()["resolved"]) == (0, 2)
     assert model.calls == [("t1", 1), ("t1", 2)]
+
+
+def test_an_outage_that_uses_up_a_tasks_limit_is_an_error(tmp_path, out, model):
+    model.reply = lambda *_: Raw(sse({"choices": []}), broken=True)
+    prices = {"price": (0, 10_000), "max_output": 200, "max_cost": 4.5, "retry_max_wait": 0.01}
+    (result,) = evaluate(numbered(tmp_path, 1), out, **model.settings, **prices).results
+    assert (result.status, result.outcome) == ("limit", "error")
+    model.reply = solving
+    report = evaluate(numbered(tmp_path, 1), out, retry_errors=True, **model.settings, **prices)
+    assert (report.resolved, report.cost) == (1, pytest.approx(4.6))
 
 
 def test_a_grader_that_failed_is_run_again_without_the_agent(tmp_path, out, model, monkeypatch):

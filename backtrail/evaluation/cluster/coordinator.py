@@ -93,19 +93,29 @@ class Coordinator:
         arguments = self._desk, __version__, msgspec.json.encode(job), self._agent
         with tempfile.TemporaryFile(dir=self._directory.root) as parcel:
             away = self._away[job.name] = _Away(job, seat, parcel)
-            future = self._client.submit(worker.work, *arguments, key=f"{self._desk}-{job.name}")
+            future = None
             try:
+                future = self._client.submit(
+                    worker.work, *arguments, key=f"{self._desk}-{job.name}"
+                )
                 return msgspec.json.decode(await future, type=Ending)
             except KilledWorker:
                 return Ending(outcome="error", reason="Every worker that took it up has died.")
             except FutureCancelledError:
                 raise _lost() from None
-            except ImportError as error:
-                raise SetupError(f"A worker cannot run Backtrail: {error}.") from None
             except Exception as error:
-                return Ending(outcome="error", reason=f"Its worker failed: {error!r}")
+                if self._client.status != "running":
+                    raise _lost() from None
+                problem = " ".join(f"{type(error).__name__}: {error}".split())[:400]
+                if not away.heard:
+                    raise SetupError(
+                        f"The cluster cannot start an attempt ({problem}). The scheduler and every "
+                        f"worker need Backtrail {__version__}."
+                    ) from None
+                return Ending(outcome="error", reason=f"Its worker failed. {problem}")
             finally:
-                future.release()
+                if future:
+                    future.release()
                 del self._away[job.name]
                 with anyio.CancelScope(shield=True):
                     async with away.turn:
