@@ -16,7 +16,7 @@ from backtrail.agent.skills import fire_skills
 from backtrail.agent.wiring import Wiring
 from backtrail.controller.condensing import condense
 from backtrail.controller.decide import decide
-from backtrail.controller.guardrail import Guardrail, screen
+from backtrail.controller.guardrail import Guardrail, Screened, screen
 from backtrail.controller.loop import advance, halt
 from backtrail.controller.moves import Ask, Perform, Stop
 from backtrail.controller.state import State
@@ -38,6 +38,9 @@ from backtrail.events.values import Call
 from backtrail.runtime.executor import Runtime
 from backtrail.tools.calls import Checked, check_call
 
+LONGEST_MESSAGE = 16 * 2**20  # bytes
+TOO_LONG = "The message is over 16 MiB. Put it in a file in the workspace, and name that."
+
 _PAUSED = Stop("interrupted", "The run was paused.")
 
 
@@ -54,7 +57,7 @@ class AsyncConversation:
         self._loop = asyncio.get_running_loop()
         self._is_new = self._run.state.latest is None
         self._crashed = not self._is_new and self._run.state.stopped is None
-        self._started = self._stepping = self._pausing = False
+        self._serving = self._started = self._stepping = self._pausing = False
         self._working: anyio.CancelScope | None = None
         self._closing = anyio.Event()
 
@@ -86,9 +89,11 @@ class AsyncConversation:
         """Start the sandbox now. Otherwise it starts when the agent first works."""
         if self._started:
             return
-        await self._group.start(self._hold_services)
-        self._started = True
+        if not self._serving:
+            await self._group.start(self._hold_services)
+            self._serving = True
         briefing = self._wiring.assemble()
+        self._started = True
         if not self._is_new:
             self._run.record(Resumed(crashed=self._crashed), durable=False)
         if runtime := self._wiring.runtime:
@@ -140,7 +145,7 @@ class AsyncConversation:
             raise UsageError("The message is empty.")
         with self._exclusively():
             images = store_attachments(self._run.log.blobs, attach)
-            text, verdicts, refusal = await screen(message, self._guardrails, "input")
+            text, verdicts, refusal = await self._screen(message)
             # A first task is logged before the slow start, so that a crash there can be resumed.
             if not self._is_new and not refusal:
                 await self.start()
@@ -266,6 +271,8 @@ class AsyncConversation:
         run = self._run
         with self._exclusively() as scope:
             await self.start()
+            if run.state.settings.limits.max_time is not None:
+                await run.parts.model.wire.ready()  # Its imports are not the agent's time.
             self._reopen()
             fire_skills(run, self._wiring.skills)
             while run.state.stopped is None and not until():
@@ -279,8 +286,18 @@ class AsyncConversation:
             raise UsageError("No action is waiting for approval.")
         with self._exclusively() as scope:
             await self.start()
-            self._run.record(Approval(cause=request.id, approved=approved, message=message))
+            text, verdicts, refusal = await self._screen(message) if message else ("", [], None)
+            for verdict in verdicts:
+                self._run.record(verdict, durable=False)
+            if refusal:
+                return await self._halt(Stop("refused", refusal))
+            self._run.record(Approval(cause=request.id, approved=approved, message=text))
         return await (self._halt(_PAUSED) if scope.cancel_called else self.resume())
+
+    async def _screen(self, message: str) -> Screened:
+        if len(message.encode(errors="replace")) > LONGEST_MESSAGE:
+            raise UsageError(TOO_LONG)
+        return await screen(message, self._guardrails, "input")
 
     async def _halt(self, stop: Stop) -> Result:
         await halt(self._run, stop)

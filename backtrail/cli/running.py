@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from backtrail.agent.agent import coding_agent
-from backtrail.agent.conversation import AsyncConversation
+from backtrail.agent.conversation import LONGEST_MESSAGE, TOO_LONG, AsyncConversation
 from backtrail.agent.result import Result
 from backtrail.cli.driving import answer_approval, drive
 from backtrail.cli.flags import (
@@ -136,7 +136,9 @@ def _read_task(task: str | None, task_file: Path | None) -> str:
     if task_file:
         task = read_text(task_file)
     elif task == "-":
-        task = decode_text(sys.stdin.buffer.read(), "Standard input")
+        if len(data := sys.stdin.buffer.read(LONGEST_MESSAGE + 1)) > LONGEST_MESSAGE:
+            raise UsageError(TOO_LONG)
+        task = decode_text(data, "Standard input")
     if not task or not task.strip():
         raise UsageError("The task is empty.")
     return task.strip()

@@ -15,6 +15,7 @@ from backtrail.events.reader import is_live, read_events
 from backtrail.events.store import all_runs, find_run
 from tests.support.commands import containers_of
 from tests.support.endpoint import Fail, Say, assert_valid, bash, finish, use
+from tests.support.servers import all_written, plain
 
 acp = pytest.importorskip("acp")
 schema = acp.schema
@@ -198,6 +199,24 @@ async def test_sessions_work_side_by_side_until_the_editor_goes(endpoint, worksp
     assert read_events(find_run(busy))[-1].status == "interrupted"
     with pytest.raises(ProcessLookupError):
         os.kill(int((workspace / "pid").read_text()), 0)
+
+
+async def test_the_editors_mcp_servers_are_one_sessions_and_stay_out_of_the_log(
+    endpoint, workspace, home
+):
+    pytest.importorskip("mcp")
+    token, definition = "editor-0123456789abcdef", plain()
+    env = [schema.EnvVariable(name="TOKEN", value=token)]
+    server = schema.McpServerStdio(name="mine", **definition | {"env": env})
+    endpoint.replies = [use("mine__surroundings"), Say("Used."), Say("None here.")]
+    editor = Editor()
+    async with served(editor, endpoint, "--tools", "think") as (agent, _):
+        assert await say(agent, await new(agent, workspace, [server]), "Look") == "end_turn"
+        assert await say(agent, await new(agent, workspace), "Look") == "end_turn"
+    [call] = editor.calls()
+    assert call["status"] == "completed" and "<secret:" in call["raw_output"]["output"]
+    assert token.encode() not in all_written(home)
+    assert "mine__" not in json.dumps(endpoint.requests[-1])
 
 
 def test_stdout_holds_the_protocol_and_nothing_else():

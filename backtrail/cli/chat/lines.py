@@ -7,7 +7,9 @@ import sys
 import termios
 from collections.abc import Callable, Iterable
 
+from backtrail.agent.conversation import LONGEST_MESSAGE, TOO_LONG
 from backtrail.cli.talking import read_some
+from backtrail.events.errors import UsageError
 
 
 class Lines:
@@ -53,6 +55,8 @@ class Lines:
 
     async def _line(self) -> str | None:
         while "\n" not in self._text and not self._ended:
+            if len(self._text) > LONGEST_MESSAGE:
+                raise UsageError(TOO_LONG)
             data = await read_some(sys.stdin.fileno())
             self._ended = not data
             self._decoder = self._decoder or _decoder_for(data)

@@ -50,14 +50,19 @@ def read_prompt(blocks: Iterable[object], runtime: SandboxSettings) -> Message:
     return Message("\n\n".join([words, *map(built_in().say, attached)]).strip(), images)
 
 
-def read_servers(servers: Iterable[object]) -> dict[str, dict[str, Any]]:
+def read_servers(servers: Iterable[object], cwd: str) -> dict[str, dict[str, Any]]:
     """The editor's MCP servers, in the usual `mcpServers` form."""
     table: dict[str, dict[str, Any]] = {}
     for server in servers:
         match server:
             case schema.McpServerStdio():
                 env = {variable.name: variable.value for variable in server.env}
-                table[server.name] = {"command": server.command, "args": server.args, "env": env}
+                table[server.name] = {
+                    "command": server.command,
+                    "args": server.args,
+                    "env": env,
+                    "cwd": cwd,
+                }
             case schema.HttpMcpServer() | schema.SseMcpServer():
                 headers = {header.name: header.value for header in server.headers}
                 table[server.name] = {"type": server.type, "url": server.url, "headers": headers}

@@ -14,6 +14,7 @@ from anyio.abc import TaskGroup, TaskStatus
 
 from backtrail import __version__
 from backtrail.agent.agent import Agent
+from backtrail.cli.editor.requests import read_servers
 from backtrail.cli.editor.session import Session, open_session
 from backtrail.cli.editor.stdio import protocol_streams
 from backtrail.cli.safe import safe
@@ -113,7 +114,7 @@ class Server:
     async def _open(self, run_dir: Path | None, cwd: str, servers: list[object]) -> Session:
         if not os.path.isabs(cwd):
             raise UsageError(f"The project's directory must be an absolute path, not {cwd!r}.")
-        settings = {**self._settings, "workspace": cwd}
+        settings = {**self._settings, "workspace": cwd, "mcp_servers": read_servers(servers, cwd)}
         if run_dir and _is_private(run_dir):
             del settings["workspace"]
         agent = interactive_agent(settings, self._config, run_dir)

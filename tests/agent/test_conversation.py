@@ -1,0 +1,45 @@
+import pytest
+
+from backtrail import Agent, ScriptedModel, UsageError, call, pattern_guardrail, tool
+from backtrail.events.summary import summarise
+
+
+@tool(acts=True)
+def launch() -> str:
+    """Launch it."""
+    return "Launched."
+
+
+def test_a_start_that_failed_fails_again(tmp_path):
+    (tmp_path / "system.j2").write_text("{{ brnach }}")
+    with Agent(ScriptedModel(["Hi."]), templates=tmp_path).conversation() as conversation:
+        for _ in range(2):
+            with pytest.raises(UsageError, match="brnach"):
+                conversation.start()
+
+
+def test_the_words_of_a_refusal_pass_the_guardrails():
+    model = ScriptedModel([call("launch"), "Left it."])
+    guardrails = [pattern_guardrail("forbidden"), pattern_guardrail(r"\d{4}", replacement="[pin]")]
+    agent = Agent(model, tools=[launch], confirm=True, input_guardrails=guardrails)
+    with agent.conversation() as conversation:
+        conversation.send("Go.")
+        assert conversation.send("forbidden").status == "refused" and conversation.awaiting_approval
+        assert conversation.send("No: 4711").text == "Left it."
+    assert "No: [pin]" in model.requests[-1].messages[-1]["content"]
+
+
+def test_a_huge_message_is_refused_and_not_logged():
+    with Agent(ScriptedModel(["Hi."])).conversation() as conversation:
+        with pytest.raises(UsageError, match="16 MiB"):
+            conversation.send("é" * (2**23 + 1))
+        events = conversation.send("Hello").events
+    assert [event.text for event in events if event.kind == "user_message"] == ["Hello"]
+
+
+def test_a_snapshot_or_a_change_of_settings_leaves_the_status():
+    with Agent(ScriptedModel(["Hi."])).conversation() as conversation:
+        run_dir = conversation.send("Hello").run_dir
+        conversation.snapshot()
+        conversation.configure(max_steps=7)
+    assert summarise(run_dir).status == "finished"
