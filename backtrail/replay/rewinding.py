@@ -127,6 +127,7 @@ def finish_rewinding(run_dir: Path, tell: Tell) -> None:
 
 def _arrive(log: EventLog, record: Rewind, tell: Tell) -> None:
     _write_note(log.run_dir, record)
+    os.utime(log.run_dir / LOG_NAME)  # From here on it is the run that `last` names.
     _restore(log, record, record.saved, tell)
 
 
@@ -172,6 +173,8 @@ def _keep(run_dir: Path, state: State, tree: str) -> Path:
                 Stopped(status="finished", cost=0),
             ):
                 log.append(event, durable=False)
+        earlier = (run_dir / LOG_NAME).stat().st_mtime - 1  # So that `last` never names it.
+        os.utime(staged / LOG_NAME, (earlier, earlier))
         kept.parent.mkdir(mode=0o700, exist_ok=True)
         os.rename(staged, kept)
         sync_directory(kept.parent)

@@ -109,6 +109,13 @@ def test_any_run_reopens_as_a_chat(backtrail, piped, flags, endpoint):
     assert [e["text"] for e in done.lines() if e["kind"] == "reply"] == ["Second."]
 
 
+def test_off_a_terminal_a_chats_run_resumes_for_one_answer(chat, backtrail, endpoint):
+    endpoint.replies = [Say("First."), Say("Second.")]
+    chat("go\n", "--tools", "none")
+    done = backtrail("resume", "last", "more")
+    assert (done.status, done.out) == (5, "Second.\n")
+
+
 def test_calls_written_as_text_are_not_shown_as_words(chat, endpoint):
     call = "<function=execute_bash>\n<parameter=command>true</parameter>\n</function>"
     endpoint.replies = [Say(f"As `a` < b:\n{call}"), Say("So a < b.")]

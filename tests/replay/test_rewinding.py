@@ -44,6 +44,7 @@ def test_a_rewind_leaves_git_and_ignored_files_and_can_be_undone_twice(workspace
     assert "Git's history" in read_events(fork)[-2].text
     (workspace / "new").write_text("since\n")
     assert undo_rewind(fork, print) == run and files(workspace) == before
+    assert all_runs()[0] == run
     assert undo_rewind(run, print) == fork
     assert files(workspace) == AFTER_STEP_1 | {"new": "since\n"}
 
