@@ -1,6 +1,7 @@
 """`view`."""
 
 import contextlib
+import gc
 import signal
 import sys
 import threading
@@ -37,6 +38,7 @@ def view_command(run: str | None, port: int, no_open: bool, as_json: bool) -> in
         status = 130 if number == signal.SIGINT else 0
         raise KeyboardInterrupt
 
+    gc.set_threshold(200_000)  # Reading a long log makes many objects, and no cycles.
     server = Server(None if run is None else find_run(run), port)
     with server, contextlib.suppress(KeyboardInterrupt):
         # SIGINT too, since a shell starts a background job with it ignored.

@@ -9,6 +9,7 @@ from backtrail.events.errors import UsageError
 from backtrail.replay.diff import diff
 from backtrail.viewer.catalogue import Catalogue
 from backtrail.viewer.changes import changes
+from backtrail.viewer.pages import totals
 
 JSON = "application/json"
 
@@ -27,7 +28,7 @@ def _about_run(catalogue: Catalogue, name: str, what: str, query: Mapping[str, s
     match what, query:
         case "page", {"number": number}:
             page = msgspec.structs.asdict(run.page(_whole(number)))
-            return page | {"argument": catalogue.argument(name)}
+            return page | {"argument": catalogue.argument(name), "totals": totals(run.run_dir)}
         case "outline", {"seen": seen}:
             return run.outline(_whole(seen))
         case "changes", {"before": before, "after": after}:

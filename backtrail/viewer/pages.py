@@ -6,12 +6,15 @@ from typing import NamedTuple
 import msgspec
 
 from backtrail.events import codec
+from backtrail.events.kinds import Stopped
 from backtrail.events.reader import LOG_NAME
+from backtrail.events.summary import RunSummary, summarise
 from backtrail.viewer.cards import PAGE, Card, card
 from backtrail.viewer.chapters import chapters
 
 # A line begins with its kind, and its checksum would not match if it had been written otherwise.
 _REPLY = b'{"kind":"reply"'
+_TAIL = 8192
 
 
 class Page(msgspec.Struct):
@@ -39,6 +42,14 @@ def glimpse(run_dir: Path, number: int) -> Page:
     cards = [card(step, found.replies) for step in steps if first <= step.number <= last]
     bare = [msgspec.structs.replace(each, trees=None, by_hand=None) for each in cards]
     return Page(bare, more=any(step.number > last for step in steps))
+
+
+def totals(run_dir: Path) -> RunSummary | None:
+    """Only for a run that has stopped, whose last line has them."""
+    with (run_dir / LOG_NAME).open("rb") as file:
+        file.seek(max(0, file.seek(0, 2) - _TAIL))
+        last = codec.decode_unchecked(file.read().rstrip().rpartition(b"\n")[2])
+    return summarise(run_dir) if isinstance(last, Stopped) else None
 
 
 def _excerpt(path: Path, first: int, last: int) -> _Excerpt:

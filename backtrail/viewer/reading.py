@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 import threading
 from pathlib import Path
 from typing import Any
@@ -66,6 +65,7 @@ class Reading:
         self.events: list[Event] = []
         self.chapters = chapters([])
         self._replies: list[int] = []
+        self._texts: dict[tuple[int, int], list[str]] = {}
         self._reader = LogReader(run_dir)
         self._about = About(id=run_dir.name)
         self._lock = threading.Lock()
@@ -114,14 +114,14 @@ class Reading:
     def search(self, query: str) -> list[dict[str, Any]]:
         """The first match in each step that has one."""
         self.catch_up()
-        wanted = re.compile(re.escape(query), re.IGNORECASE)
-        before, after = _AROUND_HIT
+        wanted, (before, after) = query.lower(), _AROUND_HIT
         hits = []
         for chapter in self.chapters:
-            texts = cards.texts(cards.items(chapter, ()))
-            if found := next(filter(None, map(wanted.search, texts)), None):
-                text = found.string[max(0, found.start() - before) : found.end() + after]
-                hits.append({"number": chapter.number, "text": text})
+            for text in self._texts_of(chapter):
+                if (at := text.lower().find(wanted)) >= 0:
+                    around = text[max(0, at - before) : at + len(wanted) + after]
+                    hits.append({"number": chapter.number, "text": around})
+                    break
         return hits
 
     def prompt(self, step: int) -> dict[str, Any]:
@@ -134,6 +134,11 @@ class Reading:
         if not (media_type := images.media_type(data)):
             raise UsageError(f"Payload {name} is not a PNG, JPEG, GIF or WebP image.")
         return data, media_type
+
+    def _texts_of(self, chapter: Chapter) -> list[str]:
+        if (key := (chapter.number, len(chapter.events))) not in self._texts:
+            self._texts[key] = list(cards.texts(cards.items(chapter, ())))
+        return self._texts[key]
 
     def _row(self, chapter: Chapter) -> Row:
         made = row(chapter)

@@ -59,6 +59,6 @@ def show(request, page, serve, tmp_path):
         else:
             (file := tmp_path / "run.html").write_bytes(render(run_dir))
             page.goto(f"{file.as_uri()}#{place}")
-        page.locator(".facts .tag").wait_for()
+        page.locator(".plots").wait_for()
 
     return open_run

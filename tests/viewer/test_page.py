@@ -259,3 +259,12 @@ def test_it_takes_the_theme_of_the_system_and_fits_a_phone(page, serve):
     page.keyboard.press("t")
     page.reload()
     expect(page.locator("body")).to_have_css("background-color", "rgb(255, 255, 255)")
+
+
+def test_a_long_run_can_be_read_before_its_outline_arrives(page, serve):
+    page.route("**/api/outline?*", lambda route: route.abort())
+    page.goto(serve(logs.counting(300, padding=2000).stop()).url)
+    expect(page.locator(".facts")).to_contain_text("300 steps")
+    page.keyboard.press("G")
+    expect_at(page, 300)
+    expect(page.locator(".alert")).to_contain_text("The server has stopped")

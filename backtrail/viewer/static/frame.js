@@ -8,7 +8,7 @@ const KEY = "backtrail-theme";
 export function restoreTheme() {
   try {
     document.documentElement.dataset.theme = localStorage.getItem(KEY) ?? "";
-  } catch {}
+  } catch { /* See above. */ }
 }
 
 export function switchTheme() {
@@ -17,7 +17,7 @@ export function switchTheme() {
   document.documentElement.dataset.theme = next === system ? "" : next;
   try {
     localStorage.setItem(KEY, document.documentElement.dataset.theme);
-  } catch {}
+  } catch { /* See above. */ }
 }
 
 export function bar(source, title, ...tools) {

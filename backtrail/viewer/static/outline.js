@@ -28,7 +28,7 @@ export class Outline {
     this.list.style.height = `${entries.length * HEIGHT}px`;
     this.list.style.setProperty(
       "--digits",
-      Math.max(2, String(entries.at(-1)?.number ?? 0).length),
+      Math.max(2, String(entries.at(-1)?.number ?? entries.length).length),
     );
     this.#draw();
   }

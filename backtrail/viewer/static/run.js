@@ -12,6 +12,14 @@ import { promptView } from "./prompt.js";
 import { highlight, uncover } from "./search.js";
 import { Timeline } from "./timeline.js";
 
+// Before the log has been read, its last line is believed only so far.
+const MOST_ROWS = 1_000_000;
+
+function mainFacts({ status, id, model, steps, cost }) {
+  const facts = [model, count(steps, "step"), money(cost)];
+  return [tag(status), h("span.id", id), facts.map((fact) => fact && h("span", fact))];
+}
+
 export class RunView {
   #rows = [];
   #about = null;
@@ -164,13 +172,18 @@ export class RunView {
     else this.#go(number);
   }
 
-  #loaded({ steps, argument }) {
+  #loaded({ steps, argument, totals }) {
     this.#argument = argument;
     if (this.#about) return;
     for (const { row } of steps) this.#rows[row.number] = row;
     const task = steps[0]?.row.number === 0 &&
       steps[0].items.find((item) => item.kind === "user_message");
     if (task) fill(this.title, headline(task.text));
+    if (totals) {
+      this.#rows.length = Math.max(this.#rows.length, Math.min(totals.steps + 1, MOST_ROWS));
+      fill(this.title, headline(totals.task));
+      fill(this.facts, mainFacts(totals));
+    }
     this.#list();
   }
 
@@ -308,11 +321,7 @@ export class RunView {
     };
     fill(
       this.facts,
-      tag(about.status),
-      h("span.id", about.id),
-      [about.model, count(about.steps, "step"), money(about.cost)].map((fact) =>
-        fact && h("span", fact)
-      ),
+      mainFacts(about),
       [took, moment(about.started)].map((fact) => fact && h("span.minor", fact)),
       about.parent &&
         h(
