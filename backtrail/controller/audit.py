@@ -82,6 +82,9 @@ def disorder(events: Sequence[Event]) -> Damage | None:
         if fault := next(_misplaced(state, event, position), None):
             return Damage(position + 1, fault)
         state = apply(state, event)
+        spend = state.spend.settled()
+        if min(spend.dollars, spend.tokens, state.delegated_steps, state.tool_calls) < 0:
+            return Damage(position + 1, "it takes what the run has used below zero")
     return None
 
 

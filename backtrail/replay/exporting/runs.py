@@ -12,11 +12,12 @@ from typing import BinaryIO, NamedTuple
 from backtrail.events.errors import UsageError
 from backtrail.events.files import sync
 from backtrail.events.kinds import Delegated
-from backtrail.events.reader import LOG_NAME, read_events
+from backtrail.events.reader import LOG_NAME, is_live, read_events
 from backtrail.replay.exporting.masking import masked_copy
+from backtrail.replay.importing.archive import RUN_ID
 from backtrail.replay.scratch import scratch
 
-_ID = re.compile(r"[0-9A-Za-z][0-9A-Za-z_-]{0,63}")
+_ID = re.compile(RUN_ID)
 
 
 class Copies(NamedTuple):
@@ -31,6 +32,8 @@ def masked_copies(run_dir: Path, *, files: bool, delegates: bool) -> Iterator[Co
     with scratch() as directory:
         name = run_dir.name if _ID.fullmatch(run_dir.name) else "run"
         copies, sources = Copies([], []), [(name, run_dir)]
+        if is_live(run_dir):
+            copies.remarks.append("The run is still going. It is exported as far as it has got.")
         for name, source in sources:
             copies.runs.append(copy := directory / name)
             copies.remarks.extend(masked_copy(source, copy, files=files))

@@ -20,9 +20,9 @@ MAX_PART_BYTES = 512 * 2**20  # A log or a payload, which is read whole.
 MAX_MEMBERS = 100_000
 _MAX_SWELLING, _ALWAYS_FITS = 100, 32 * 2**20
 
-_ID = r"[0-9A-Za-z][0-9A-Za-z_-]{0,63}"
-_MEMBER = re.compile(rf"runs/({_ID})/(events\.jsonl|snapshots\.pack|blobs/[0-9a-f]{{64}})")
-_FOLDER = re.compile(rf"runs/(?:{_ID}/(?:blobs/)?)?")
+RUN_ID = r"[0-9A-Za-z][0-9A-Za-z_-]{0,63}"
+_MEMBER = re.compile(rf"runs/({RUN_ID})/(events\.jsonl|snapshots\.pack|blobs/[0-9a-f]{{64}})")
+_FOLDER = re.compile(rf"runs/(?:{RUN_ID}/(?:blobs/)?)?")
 # What zipfile raises for bytes that it cannot make sense of.
 _BROKEN = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OverflowError)
 

@@ -22,6 +22,7 @@ from backtrail.prompts.briefing import look_around
 from backtrail.replay.importing.archive import MAX_BYTES, MAX_PART_BYTES
 from backtrail.replay.importing.documents import MAX_DEPTH, too_deep
 from backtrail.replay.importing.trust import admitted, withheld
+from backtrail.runtime.snapshots.pack import PACK_NAME
 from backtrail.runtime.snapshots.restoring import checkout
 from backtrail.runtime.snapshots.store import Store
 
@@ -29,6 +30,8 @@ NAME = "bundle"
 
 _MAX_EVENTS = 2_000_000
 _MAX_ENTRIES = 1_000_000
+# A log only claims these, and the step limit is raised by them.
+_MAX_DELEGATED_STEPS = 1000
 
 # These go into a request as they stand, where another field could name a URL for LiteLLM to fetch.
 _CARRIED = {
@@ -42,9 +45,11 @@ def admit(source: Path, staged: Path, workspace: Path, ids: Mapping[str, str]) -
 
     Returns the names of the settings that were not taken over.
     """
+    _check_files(source)
     events, lines = _read(source)
     steps = sum(isinstance(event, kinds.Reply) for event in events)
-    steps += sum(max(0, e.steps) for e in events if isinstance(e, kinds.DelegateUsage))
+    delegated = sum(e.steps for e in events if isinstance(e, kinds.DelegateUsage))
+    steps += min(delegated, _MAX_DELEGATED_STEPS)
     tame = [_tamed(event, ids, workspace, steps) for event in events]
     write_durably(staged / LOG_NAME, sealed(map(_fields, tame, lines)))
     if parents := [event.parent for event in tame if isinstance(event, kinds.Forked)]:
@@ -62,6 +67,15 @@ def sealed(events: Iterable[dict[str, Any]]) -> bytes:
         line, checksum = codec.encode_line(cast(Event, fields), checksum)
         lines.append(line)
     return b"".join(lines)
+
+
+def _check_files(source: Path) -> None:
+    """A run that came as a directory may hold links, or files that never end."""
+    blobs = Blobs(source).directory
+    for path in (source / LOG_NAME, source / PACK_NAME, blobs, *blobs.glob("*")):
+        is_plain = path.is_dir() if path == blobs else path.is_file()
+        if path.is_symlink() or (path.exists() and not is_plain):
+            raise UsageError(f"{path} is a link or a special file, which a run never holds.")
 
 
 def _read(source: Path) -> tuple[list[Event], list[bytes]]:

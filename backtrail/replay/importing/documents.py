@@ -33,6 +33,7 @@ class Document(NamedTuple):
             return msgspec.convert(self.value, shape, strict=False)
         except msgspec.ValidationError as error:
             problem, _, inner = str(error).replace("`", "").partition(" - at $")
+            problem = re.sub(r"str matching regex.*", "a time in ISO 8601", problem)
             raise self._replace(path=self.path + inner).fault(problem[:200]) from None
 
     def at(self, key: str | int) -> "Document":

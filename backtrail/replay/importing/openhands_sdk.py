@@ -130,7 +130,7 @@ def _schema(tool: _Tool) -> ToolSchema:
 
 def _say(story: Story, event: _Event, time: str) -> None:
     message = event.llm_message or chat.Message()
-    if event.source == "agent":
+    if event.source == "agent" or message.role == "assistant":
         step = chat.step_of(message)
         step.time, step.usage.response_id = time, event.llm_response_id or ""
         story.entries.append(step)

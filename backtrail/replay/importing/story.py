@@ -1,5 +1,6 @@
 """What every importer makes of its source, before it becomes a log."""
 
+import re
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ from backtrail.events.values import ResultStatus, Status, Tokens
 
 Count = Annotated[int, Meta(ge=0, le=2**50)]
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
-Time = str | float | None
+Time = Annotated[str, Meta(pattern=r"^$|^\d{4}-\d\d-\d\d")] | float | None
 
 # In a result's details: the command had a shell to itself; the output is what it printed.
 FRESH_SHELL = "fresh_shell"
@@ -20,6 +21,8 @@ VERBATIM = "verbatim"
 GAP = "\n[…]\n"
 # A tool that only imported runs have: `text` takes the place of lines `start` to `end` of `path`.
 EDIT_LINES = "edit_lines"
+
+_CREDENTIAL = re.compile(r"(?i)(?:api[_-]?key|access_key|authorization|password|secret|_token)$")
 
 
 class Result(msgspec.Struct, kw_only=True):
@@ -95,7 +98,19 @@ class Story(msgspec.Struct, kw_only=True):
     def keep(self, name: str, data: Any, time: str = "") -> None:
         """Note something that has no counterpart, unless it is empty."""
         if data:
-            self.entries.append(Foreign(name=name, data=data, time=time))
+            self.entries.append(Foreign(name=name, data=_without_keys(data), time=time))
+
+
+def _without_keys(value: Any) -> Any:
+    """Some tools save their whole configuration, and a run is there to be passed on."""
+    if isinstance(value, list):
+        return list(map(_without_keys, value))
+    if not isinstance(value, dict):
+        return value
+    return {
+        name: f"<secret:{name}>" if item and _CREDENTIAL.search(name) else _without_keys(item)
+        for name, item in value.items()
+    }
 
 
 def when(stamp: Time) -> str:

@@ -19,7 +19,7 @@ _SYSTEM = r"/(?:bin|sbin|lib\w*|usr|etc|proc|sys|dev|run)(?:/|$)"
 _WORKDIR = re.compile(rf"(?!{_SYSTEM})(?:/(?!\.\.?(?:/|$))[\w.+@ -]{{1,255}}){{1,30}}")
 _TOOLS = {
     *("all", "none", "execute_bash", "str_replace_editor", "grep", "glob"),
-    *("think", "task_tracker", "read_skill", "finish"),
+    *("think", "task_tracker", "read_skill", "browser", "finish"),
 }
 
 # Whatever their value, these only shape the conversation, or allow less than the default does.

@@ -115,9 +115,11 @@ def test_no_settings_event_keeps_what_could_do_harm(backtrail, crafted, tmp_path
         "summary_model": f"huggingface/{url}",
         "model_traits": {"model": url},
         "otel": True,
+        "mcp": (f"{place}/servers.json",),
+        "mcp_servers": {"mine": {"command": "true"}},
         "templates": place,
         "skills_dir": (place,),
-        "tools": ("browser",),
+        "tools": ("other",),
     }
     theirs = settings_of(harmful | {"workspace": place, "temperature": 0.5, "max_steps": 10**9})
     events = [STARTED, *[{"kind": "settings", "settings": theirs}] * 2]
@@ -197,6 +199,7 @@ def test_a_bad_member_is_refused(backtrail, crafted, name, content, said):
     [
         ({"kind": "observation", "cause": 9}, "line 2, is damaged: this result belongs to no"),
         ({"kind": "foreign", "name": "", "data": json.loads("[" * 200 + "]" * 200)}, "nested"),
+        ({"kind": "usage", "cause": 0, "cost": -100}, "below zero"),
         ({"kind": "snapshot", "tree": "../x"}, "not the id of a snapshot"),
         (
             {"kind": "user_message", "text": "", "images": [{"blob": "../x", "media_type": ""}]},
@@ -231,7 +234,9 @@ def test_any_changed_byte_gives_a_run_or_a_refusal(backtrail, crafted):
     assert statuses == {0, 2}
 
 
-def test_a_strangers_run_directory_is_taken_in_the_same_way(record, imported):
+def test_a_strangers_run_directory_is_taken_in_the_same_way(backtrail, record, imported):
     run = imported(record("echo hi > f", network=True))
     assert not of_kind(read_events(run), kinds.Configured)[0].settings.runtime.network
     assert (run / "workspace" / "f").read_text() == "hi\n"
+    (run / "blobs").symlink_to(run / "workspace")
+    assert "is a link" in backtrail("import", run).err

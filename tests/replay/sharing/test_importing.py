@@ -125,6 +125,13 @@ def test_a_conversation_of_the_sdk_reads_from_its_directory(imported, tmp_path):
     assert "hush" not in (run / "events.jsonl").read_text()
 
 
+def test_a_key_in_the_sources_configuration_is_not_kept(imported):
+    source = mini_1()
+    source["info"]["config"]["model"] = {"model_kwargs": {"api_key": "hush", "top_k": 41}}
+    log = (imported(source) / "events.jsonl").read_text()
+    assert '"top_k":41' in log and "hush" not in log
+
+
 def test_totals_are_kept_where_steps_have_no_figures(imported):
     spend = fold(read_events(imported(SAMPLES["swe-agent"]))).spend
     assert (spend.cost, spend.tokens) == (0.5, 1000)
@@ -168,6 +175,7 @@ GOOD = json.dumps(SAMPLES["mini-1"])
         (f"{GOOD}\n{{,}}", "line 2, column 2: this is not valid JSON"),
         (f'{GOOD}\n\n{{"resolved": true}}', "line 3: this is not a run in a known format"),
         (GOOD.replace('"Help."', "5"), "at $.messages[0].content: expected"),
+        (GOOD.replace('"role"', '"timestamp": "1/2/25", "role"'), "expected a time in ISO 8601"),
         ("[" * 200 + "]" * 200, "nested more than 100 deep"),
         ("[" * 100_000, "nested more than 100 deep"),
         ('{"schema_version": "ATIF-v2.0", "steps": []}', "only version 1 of ATIF"),
