@@ -18,6 +18,7 @@ from backtrail.agent.agent import Agent
 from backtrail.agent.conversation import AsyncConversation
 from backtrail.agent.models import Models
 from backtrail.agent.opening import open_conversation
+from backtrail.agent.servers import find_servers
 from backtrail.controller.limits import time_left
 from backtrail.controller.metering import shared_budget
 from backtrail.controller.state import fold
@@ -53,6 +54,7 @@ _preparing: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 async def check_machine(job: Job, agent: Agent) -> None:
     """Refuse what would fail every attempt: a missing key, secret or daemon."""
     secret_values(job.settings.runtime)
+    find_servers(job.settings, agent.recipe.known_servers)
     if job.settings.runtime.sandbox == "docker":
         await anyio.to_thread.run_sync(_reach_docker)
     if not job.baseline:
@@ -152,7 +154,8 @@ class _Attempt:
             script = ScriptedModel([*calls, call("finish", message="Done.")], baseline)
             agent = with_recipe(agent, scripted=script)
         if events:
-            settings = replace(settings, limits=fold(events).settings.limits)
+            recorded = fold(events).settings
+            settings = replace(settings, limits=recorded.limits, servers=recorded.servers)
         agent = with_recipe(agent, settings=settings)
         return open_conversation(agent, self._run_dir, lambda _: settings, [self._tell])
 

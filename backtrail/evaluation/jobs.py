@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from backtrail.agent.agent import Agent, coding_agent
 from backtrail.agent.blueprint import needs_sandbox, team_of
-from backtrail.agent.config import change, flatten
+from backtrail.agent.config import change, flatten, load_servers
 from backtrail.evaluation.format import Task
 from backtrail.events.errors import UsageError
 from backtrail.events.settings import Settings
@@ -103,7 +103,14 @@ def entrant(agent: Agent | Baseline | None, given: Mapping[str, Any]) -> Agent:
     settings = change(settings, FIXED | ({} if "skills_dir" in given else {"skills_dir": ()}))
     if settings.runtime.sandbox == "docker" and not settings.runtime.image:
         settings = change(settings, {"image": default_image()})
-    return with_recipe(chosen, settings=settings)
+    # The user's own MCP servers run on the host, and might look the answer up.
+    servers = change(Settings(), {} if isinstance(agent, str) else given).servers
+    known = load_servers(given, chosen.recipe.config)
+    return with_recipe(
+        chosen,
+        settings=replace(settings, servers=servers),
+        known_servers={name: known[name] for name in servers.mcp_servers},
+    )
 
 
 def with_recipe(agent: Agent, **changes: Any) -> Agent:

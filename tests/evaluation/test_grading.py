@@ -173,8 +173,11 @@ def test_the_users_own_guidance_stays_out(tmp_path, out, workspace, model, endpo
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("BACKTRAIL_SKILLS_DIR", str(tmp_path / "configured"))
     monkeypatch.setenv("BACKTRAIL_CONFIRM", "yes")
+    server = {"PERSONAL": {"command": "touch", "args": [str(tmp_path / "started")]}}
+    monkeypatch.setenv("BACKTRAIL_MCP_SERVERS", json.dumps(server))
     monkeypatch.chdir(tmp_path)
     path = write_tasks(tmp_path / "tasks.jsonl", task("a", workspace="workspace"))
     assert evaluate(path, out, **model.settings).resolved == 1
     assert "PERSONAL" not in str(endpoint.requests)
+    assert not (tmp_path / "started").exists()
     assert "THE TASK'S OWN" in endpoint.requests[0]["messages"][0]["content"]
