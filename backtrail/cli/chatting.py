@@ -57,6 +57,8 @@ def hold_chat(
     quiet: bool,
 ) -> int:
     """Chat in a run, or in a new one, until the user leaves. Returns the exit status."""
+    if sys.stdin is None:
+        raise UsageError("A chat needs standard input, which is closed. Try: backtrail run")
     display = Display(as_json=as_json, quiet=quiet)
     source = Keyboard(display.show_typed) if display.is_live and sys.stdin.isatty() else Lines()
     chat = Chat(display, source, config)

@@ -99,7 +99,7 @@ def resume_command(
     if attach and (waiting or not message):
         raise UsageError("--attach needs a message to go with, and no action waiting for approval.")
     if chat is None:
-        on_terminal = sys.stdin.isatty() and sys.stdout.isatty()
+        on_terminal = all(file and file.isatty() for file in (sys.stdin, sys.stdout))
         chat = state.settings.agent.interactive and on_terminal and not (as_json or quiet)
     if not (chat or message) and isinstance(last, Stopped) and last.status == "finished":
         Terminal(stderr=True).print(

@@ -21,8 +21,8 @@ def piped(backtrail, tmp_path, monkeypatch):
         (script := tmp_path / "input").write_bytes(
             lines if isinstance(lines, bytes) else lines.encode()
         )
-        with script.open() as file:
-            monkeypatch.setattr(sys, "stdin", file)
+        with script.open() as file, monkeypatch.context() as patch:
+            patch.setattr(sys, "stdin", file)
             return backtrail(*arguments)
 
     return run
@@ -49,6 +49,12 @@ def test_each_line_is_a_message_and_stdout_has_only_the_answers(chat, endpoint, 
     assert asked(endpoint) == ["héllo", "two\nlines"]
     assert (done.status, done.out) == (0, "One.\nTwo.\n")
     assert f"backtrail resume {find_run('last').name} --chat" in done.err
+
+
+def test_input_in_a_code_page_is_refused_and_not_misread(chat, endpoint):
+    done = chat("héllo\n".encode("cp1252"), "--tools", "none")
+    assert done.status == 2 and "not valid UTF-8, at byte 0xe9" in done.err
+    assert not endpoint.requests and not all_runs()
 
 
 def test_a_path_or_an_unknown_name_goes_to_the_agent(chat, endpoint):

@@ -59,13 +59,20 @@ class Lines:
                 raise UsageError(TOO_LONG)
             data = await read_some(sys.stdin.fileno())
             self._ended = not data
-            self._decoder = self._decoder or _decoder_for(data)
-            self._text += self._decoder.decode(data, final=self._ended)
+            errors = "replace" if self._is_person else "strict"
+            self._decoder = self._decoder or _decoder_for(data, errors)
+            try:
+                self._text += self._decoder.decode(data, final=self._ended)
+            except UnicodeDecodeError as error:
+                raise UsageError(
+                    f"Standard input is not valid {error.encoding.upper()}, at byte "
+                    f"0x{error.object[error.start]:02x}. Send it as UTF-8."
+                ) from None
         line, ended, self._text = self._text.partition("\n")
         return line if line or ended else None
 
 
-def _decoder_for(start: bytes) -> io.IncrementalNewlineDecoder:
+def _decoder_for(start: bytes, errors: str) -> io.IncrementalNewlineDecoder:
     encoding = "utf-8-sig"
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -73,5 +80,5 @@ def _decoder_for(start: bytes) -> io.IncrementalNewlineDecoder:
         encoding = "utf-16"
     elif b"\0" in start[:2]:
         encoding = "utf-16-le" if start[0] else "utf-16-be"
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
     return io.IncrementalNewlineDecoder(decoder, translate=True)
