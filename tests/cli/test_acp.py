@@ -130,6 +130,7 @@ async def test_a_task_with_permissions_a_cancel_and_a_load(endpoint, workspace, 
     assert_valid(endpoint.requests[-1])
 
 
+@pytest.mark.slow
 async def test_prompts_stop_reasons_and_bad_requests(endpoint, workspace, docker_daemon):
     endpoint.replies = [
         Say("Seen."),
@@ -173,6 +174,7 @@ async def test_prompts_stop_reasons_and_bad_requests(endpoint, workspace, docker
     assert [run.name for run in all_runs()] == [session]
 
 
+@pytest.mark.slow
 async def test_sessions_work_side_by_side_until_the_editor_goes(endpoint, workspace):
     def answer(request):
         last = request["messages"][-1]
@@ -201,6 +203,7 @@ async def test_sessions_work_side_by_side_until_the_editor_goes(endpoint, worksp
         os.kill(int((workspace / "pid").read_text()), 0)
 
 
+@pytest.mark.slow
 async def test_the_editors_mcp_servers_are_one_sessions_and_stay_out_of_the_log(
     endpoint, workspace, home
 ):

@@ -185,6 +185,7 @@ def test_keys_typed_ahead_make_a_message_and_never_an_approval(endpoint, workspa
     assert [e.approved for e in of_kind(read_events(find_run("last")), Approval)] == [False]
 
 
+@pytest.mark.slow
 def test_several_lines_and_a_private_history_with_no_colour(endpoint, workspace, home):
     endpoint.answer = lambda _: Say(f"# Reply {len(endpoint.requests)}\n`code`")
     arguments = chat(endpoint, workspace, "--tools", "none")
@@ -206,6 +207,7 @@ def test_several_lines_and_a_private_history_with_no_colour(endpoint, workspace,
     assert list(history.PrivateHistory().load_history_strings()) == ["d\ne", "a\nb\nc"]
 
 
+@pytest.mark.slow
 def test_a_dumb_terminal_gets_no_escape_sequence(endpoint, workspace):
     endpoint.replies = [bash("touch sleeping; sleep 300"), Say("Awake.")]
     with spawned(chat(endpoint, workspace, "--sandbox", "local", "go"), TERM="dumb") as child:
@@ -224,6 +226,7 @@ def test_a_dumb_terminal_gets_no_escape_sequence(endpoint, workspace):
     assert "\x1b" not in shown
 
 
+@pytest.mark.slow
 def test_a_terminated_chat_leaves_the_terminal_and_the_log_in_order(endpoint, workspace):
     endpoint.replies = [Say("Hello.")]
     with spawned(chat(endpoint, workspace, "--tools", "none", "go")) as child:
