@@ -1,9 +1,9 @@
 """Opens a conversation, and closes it whatever happens."""
 
 import functools
-import shutil
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import anyio
@@ -18,8 +18,14 @@ from backtrail.controller.tasks import task_group
 from backtrail.events.errors import UsageError
 from backtrail.events.kinds import Started
 from backtrail.events.log import EventLog
+from backtrail.events.reader import LOG_NAME
 from backtrail.events.settings import Settings
+from backtrail.events.store import home
 from backtrail.events.stream import Stream, Subscriber
+from backtrail.runtime.snapshots.handles import remove_tree
+from backtrail.runtime.snapshots.pack import PACK_NAME
+
+_OWN_NAMES = ("workspace", "blobs", PACK_NAME)
 
 
 @asynccontextmanager
@@ -40,6 +46,7 @@ async def open_conversation(
         for subscriber in subscribers:
             stream.subscribe(subscriber)
         is_new = not run.log.events
+        ours = [run_dir / name for name in _OWN_NAMES if not os.path.lexists(run_dir / name)]
         try:
             settings = settle(run.state.settings)
             if telemetry := telemetry or _telemetry(settings, run_dir):
@@ -61,10 +68,21 @@ async def open_conversation(
                     yield conversation
                 finally:
                     await _shielded(conversation.wind_down)
-        except UsageError:
-            if is_new and run.state.briefing is None:
-                shutil.rmtree(run_dir)  # It never got going, and would only clutter the list.
+        except BaseException as error:
+            refused = isinstance(error, UsageError) and run.state.briefing is None
+            if is_new and (refused or not run.log.events):
+                _discard(run_dir, ours)  # It never got going, and would only clutter the list.
             raise
+
+
+def _discard(run_dir: Path, ours: list[Path]) -> None:
+    """A directory that the caller named may hold anything, so only what the run made goes."""
+    in_store = run_dir.resolve().parent == (home() / "runs").resolve()
+    with suppress(OSError):
+        for path in filter(os.path.lexists, [run_dir / LOG_NAME, *ours]):
+            remove_tree(path)
+        if in_store:
+            remove_tree(run_dir)
 
 
 def _telemetry(settings: Settings, run_dir: Path) -> Telemetry | None:
