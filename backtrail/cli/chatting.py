@@ -1,6 +1,7 @@
 """`chat`."""
 
 import contextlib
+import io
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -59,6 +60,8 @@ def hold_chat(
     """Chat in a run, or in a new one, until the user leaves. Returns the exit status."""
     if sys.stdin is None:
         raise UsageError("A chat needs standard input, which is closed. Try: backtrail run")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale must lose no reply.
     display = Display(as_json=as_json, quiet=quiet)
     source = Keyboard(display.show_typed) if display.is_live and sys.stdin.isatty() else Lines()
     chat = Chat(display, source, config)

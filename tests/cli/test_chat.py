@@ -57,6 +57,13 @@ def test_input_in_a_code_page_is_refused_and_not_misread(chat, endpoint):
     assert not endpoint.requests and not all_runs()
 
 
+def test_an_ascii_locale_loses_no_reply(chat, endpoint, monkeypatch):
+    endpoint.replies = [Say("é")]
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+    chat("go\n", "--tools", "none")
+    assert written.getvalue() == b"\\xe9\n"
+
+
 def test_a_path_or_an_unknown_name_goes_to_the_agent(chat, endpoint):
     endpoint.answer = lambda _: Say("Seen.")
     done = chat("/diff/a.py is wrong\n/help.txt\n/code-review\n/help\n/exit\nnever\n")
