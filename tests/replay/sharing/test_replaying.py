@@ -28,6 +28,7 @@ def authors(backtrail, run, path):
     return [(line["step"], line["text"]) for line in lines]
 
 
+@pytest.mark.slow
 def test_flask_goes_from_import_through_replay_to_blame(backtrail, docker_daemon, workspace):
     run = backtrail("import", data(f"runs/mini-swe-agent/{recorded.FLASK}.traj.json")).out.strip()
     assert "replay RUN --workspace" in backtrail("blame", run, BLUEPRINTS).err
