@@ -14,6 +14,7 @@ from backtrail.events.errors import BacktrailError, UsageError
 from backtrail.events.kinds import Event
 from backtrail.events.reader import LOG_NAME, LogReader, is_live
 from backtrail.events.spend import Spend, account
+from backtrail.replay.timeline import first_tree
 from backtrail.runtime.snapshots.changes import differences
 from backtrail.runtime.snapshots.store import Store
 from backtrail.viewer import cards, prompts
@@ -163,8 +164,8 @@ def _about(name: str, events: list[Event], found: list[Chapter]) -> About:
                 about.window = event.traits.window
             case kinds.Forked():
                 about.parent, about.forked_at = event.parent, event.step
-            case kinds.Snapshot():
-                about.trees = (about.trees[0] if about.trees else event.tree, event.tree)
+    if latest := found[-1].step.tree:
+        about.trees = (first_tree([chapter.step for chapter in found]), latest)
     # An imported run is given its snapshots after it has stopped.
     asides = (kinds.Unknown, kinds.Snapshot)
     last = next((e for e in reversed(events) if not isinstance(e, asides)), events[-1])

@@ -76,6 +76,7 @@ def test_keys_links_and_the_chart_move_between_steps(page, show):
     expect(page.locator(".plot.cost .reading")).to_have_text("$0.0100")
 
 
+@pytest.mark.slow
 def test_scrolling_reaches_every_step_with_few_in_the_document(page, show):
     show(logs.counting(200).stop())
     seen = page.evaluate("""async () => {
@@ -185,6 +186,7 @@ def test_markup_in_a_log_stays_text(page, show):
         page.evaluate("document.body.innerHTML = '<b></b>'")
 
 
+@pytest.mark.slow
 def test_a_damaged_log_is_shown_up_to_the_damage(page, show):
     log = (run_dir := logs.counting(300, padding=2000).stop()) / LOG_NAME
     log.write_bytes(log.read_bytes().replace(b"out-30-", b"OUT-30-"))
@@ -219,6 +221,7 @@ def test_it_follows_a_live_run_until_the_reader_moves(page, serve):
     expect(page.locator(".ending")).to_contain_text(f"backtrail resume {log.run_dir.name}")
 
 
+@pytest.mark.slow
 def test_the_list_leads_to_a_fork_beside_its_parent(page, serve, workspace):
     model = ScriptedModel([sh("echo a"), sh("echo b"), sh("echo c"), DONE])
     parent = coding_agent(model, sandbox="local", workspace=workspace).run("Echo.").run_dir
@@ -237,6 +240,7 @@ def test_the_list_leads_to_a_fork_beside_its_parent(page, serve, workspace):
     expect(page.locator(".facts")).to_contain_text(f"fork of {parent.name} after step 1")
 
 
+@pytest.mark.slow
 def test_a_delegate_is_a_click_away_outside_the_store_too(page, serve, home, tmp_path):
     run_dir, delegate = logs.eventful()
     moved = (home / "runs").rename(tmp_path / "my results") / run_dir.name
@@ -247,6 +251,7 @@ def test_a_delegate_is_a_click_away_outside_the_store_too(page, serve, home, tmp
     expect(page.locator(".copyable code")).to_contain_text(f"'{moved.parent / delegate.name}'")
 
 
+@pytest.mark.slow
 def test_it_takes_the_theme_of_the_system_and_fits_a_phone(page, serve):
     page.set_viewport_size({"width": 360, "height": 700})
     page.emulate_media(color_scheme="dark")
