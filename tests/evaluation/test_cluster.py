@@ -63,6 +63,7 @@ def on(cluster):
     return "--scheduler", cluster.address, "--api-key-env", "WORKER_KEY", "--price", "1,1", "--json"
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_no_task_and_counts_none_twice(
     tmp_path, out, workspace, cluster, model, endpoint, backtrail, docker_daemon
 ):
