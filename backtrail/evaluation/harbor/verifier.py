@@ -5,7 +5,6 @@ are in directories of the host that only the new container has.
 """
 
 import contextlib
-import os
 import shlex
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -106,6 +105,5 @@ def _command(config: Config, work: Work, variables: dict[str, str]) -> str:
 
 async def _hand_back(box: Box, workdir: str) -> None:
     """Let the user remove what another user of the container made on the host."""
-    if os.getuid() != 0:
-        paths = shlex.join([workdir, TESTS, REWARDS])
-        await box.run(f'chown -hR "$(stat -c %u:%g .)" {paths} || chmod -R a+rwX {paths}')
+    paths = shlex.join([workdir, TESTS, REWARDS])
+    await box.run(f'chown -hR "$(stat -c %u:%g .)" {paths} || chmod -R a+rwX {paths}')

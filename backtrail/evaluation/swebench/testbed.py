@@ -10,7 +10,7 @@ import anyio
 from backtrail.evaluation.box import Box
 from backtrail.evaluation.format import Task
 from backtrail.evaluation.history import forget_future
-from backtrail.evaluation.swebench.instance import ACTIVATE, TESTBED
+from backtrail.evaluation.swebench.instance import ACTIVATE, TESTBED, instance_of
 from backtrail.evaluation.work import Work
 from backtrail.events.errors import UsageError
 from backtrail.events.settings.sandbox import SandboxSettings
@@ -46,17 +46,23 @@ def prepare(task: Task, settings: SandboxSettings, progress: Progress) -> dict[s
         chosen |= {"image": local} if local else {"platform": settings.platform or "linux/amd64"}
     ensure_image(str(chosen["image"]), chosen["platform"], progress, remedy=_REMEDY)
     nobody = Work(Path(), settings, lambda _: None)
-    return {**chosen, "env": anyio.run(_activation, nobody, chosen)}
+    return {**chosen, "env": anyio.run(_examine, nobody, chosen, instance_of(task).patch)}
 
 
-async def _activation(work: Work, chosen: dict[str, Any]) -> dict[str, str]:
-    """What activating conda adds to the variables, if the image's profile has not done it."""
+async def _examine(work: Work, chosen: dict[str, Any], solution: str) -> dict[str, str]:
+    """Refuse an image that is unfit. Returns the variables of conda that its profile lacks."""
     async with untouched(work, **chosen) as box:
         for need, test in _NEEDS.items():
             if (await box.run(test)).status != 0:
                 raise UsageError(
                     f"The image {chosen['image']} lacks {need}, which a SWE-bench task needs."
                 )
+        await box.write(file := f"{box.scratch}/solution.diff", solution.encode())
+        applies = f"git -C {TESTBED} apply --check {file}"
+        if (await box.run(f"! {applies} && {applies} --reverse")).status == 0:
+            raise UsageError(
+                f"The image {chosen['image']} has the fix already. Build it at the base commit."
+            )
         ran = await box.must(f"{_LIST}\n{ACTIVATE}\n{_LIST}", "activate the image's environment")
     before, after = (
         dict(entry.partition("=")[::2] for entry in listing.split("\0"))

@@ -98,6 +98,16 @@ def test_tests_that_write_no_reward_are_an_error_whatever_the_agent_wrote(task):
     assert "pytest: not found" in result.reason
 
 
+def test_the_workspace_ends_as_the_users_wherever_out_leads(task, tmp_path, monkeypatch):
+    folder = task(solve="mkdir made; chown 999 made", check='[ "$(stat -c %u made)" = 999 ]')
+    (tmp_path / "real").mkdir()
+    (tmp_path / "link").symlink_to("real")
+    monkeypatch.chdir(tmp_path)
+    [result] = evaluate(folder.name, "link/a: b", agent="oracle").results
+    assert result.outcome == "resolved", result
+    assert next((tmp_path / "real").rglob("made")).stat().st_uid == os.getuid()
+
+
 def test_tests_that_overrun_are_an_error_and_leave_no_image(task, tmp_path):
     result = graded(task("[verifier]\ntimeout_sec = 1", check="sleep 300"))
     assert result.outcome == "error" and "timeout_sec" in result.reason

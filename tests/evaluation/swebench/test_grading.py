@@ -121,3 +121,10 @@ def test_an_image_that_does_not_fit_is_an_error_before_any_call(attempt, endpoin
     result, _ = attempt(FIX, row={"image": busybox_image()})
     assert result.outcome == "error" and "lacks a directory /testbed" in result.reason
     assert endpoint.requests == []
+
+
+def test_so_is_an_image_that_has_the_fix_already(attempt, endpoint):
+    backwards = TOY["patch"].replace("n + 2", "n ** 2").replace("n * 2", "n + 2")
+    result, _ = attempt(FIX, row={"patch": backwards})
+    assert result.outcome == "error" and "has the fix already" in result.reason
+    assert endpoint.requests == []
