@@ -1,5 +1,6 @@
 """task.toml: the keys that are honoured, and the names of those that are not."""
 
+import contextlib
 import math
 import re
 import tomllib
@@ -90,8 +91,17 @@ def read_config(path: Path) -> Config:
     ]
     for name, section in sections.items():
         if isinstance(section, dict):
+            _unquote_numbers(section)
             unsupported += _take_unsupported(name, section)
     return Row(str(path), sections | {"unsupported": unsupported}).read(Config)
+
+
+def _unquote_numbers(section: dict[str, Any]) -> None:
+    """Harbor takes "300" for 300."""
+    for key in ("timeout_sec", "build_timeout_sec", "cpus", "memory_mb", "gpus"):
+        if isinstance(section.get(key), str):
+            with contextlib.suppress(ValueError):
+                section[key] = float(section[key])
 
 
 def _is_table(value: Any) -> bool:

@@ -29,7 +29,7 @@ def test_limits_become_settings_in_their_old_spelling_too(tmp_path):
         [metadata]
         tags = ["x"]
         [agent]
-        timeout_sec = 90
+        timeout_sec = "90"
         [environment]
         docker_image = "x"
         cpus = 2
