@@ -19,7 +19,7 @@ from backtrail.agent.conversation import AsyncConversation
 from backtrail.agent.models import Models
 from backtrail.agent.opening import open_conversation
 from backtrail.agent.servers import find_servers
-from backtrail.controller.limits import time_left
+from backtrail.controller.limits import out_of_time
 from backtrail.controller.metering import shared_budget
 from backtrail.controller.state import fold
 from backtrail.evaluation import stops
@@ -167,12 +167,11 @@ class _Attempt:
             begin = conversation.send(self._task.instruction) if is_new else conversation.resume()
             result = await begin
             # Time spent waiting for other tasks' calls is given back.
-            while purse.waited and (
-                limit := (state := fold(result.events)).settings.limits.max_time
-            ):
-                ran_out = result.status == "limit" and time_left(state) <= 0
-                waited, purse.waited = purse.waited, 0
-                if ran_out or purse.refusal:
+            while (waited := purse.waited) is not None:
+                purse.waited, state = None, fold(result.events)
+                limit = state.settings.limits.max_time
+                ran_out = limit is not None and result.reason == out_of_time(state).reason
+                if limit and (ran_out or purse.refusal):
                     await conversation.configure(max_time=limit + waited)
                 if ran_out:
                     result = await conversation.resume()

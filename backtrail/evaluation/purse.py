@@ -29,13 +29,14 @@ class Desk(Protocol):
 class Purse:
     """When there is no money it calls `interrupt`, so that the run stops in a state to go on from.
 
-    `refusal` then says why. `waited` counts the seconds spent waiting for other runs' calls.
+    `refusal` then says why. `waited` is None until it has had to wait for other runs' calls, and
+    then the seconds of that which the run's clock has counted.
     """
 
     def __init__(self, desk: Desk, interrupt: Callable[[], None], *, limited: bool) -> None:
         self.limited = limited
         self.refusal: Ending | None = None
-        self.waited = 0.0
+        self.waited: float | None = None
         self._desk, self._interrupt = desk, interrupt
 
     @contextlib.asynccontextmanager
@@ -60,8 +61,8 @@ class Purse:
         since = anyio.current_time()
         while (granted := await self._desk.hold(wanted.cost or 0)) is None:
             self._desk.say("waiting for room in the budget")
-            self.waited += (now := anyio.current_time()) - since + _ASK_AGAIN_SECONDS
-            since = now + _ASK_AGAIN_SECONDS
+            before, since = since, anyio.current_time() + _ASK_AGAIN_SECONDS
+            self.waited = (self.waited or 0) + (since - before if run.state.clock.since else 0)
             await anyio.sleep_until(since)
         if granted >= (wanted.cost or 0):
             return wanted

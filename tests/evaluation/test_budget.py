@@ -70,12 +70,18 @@ def test_a_delegate_draws_on_it_too(tmp_path, out, model):
     assert (report.resolved, report.cost) == (1, 3)
 
 
-def test_waiting_for_money_does_not_use_up_a_tasks_time(tmp_path, out, model, monkeypatch):
-    hold, began = Ledger.hold, []
+@pytest.mark.parametrize("calls_before", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_waiting_for_money_does_not_use_up_a_tasks_time(
+    tmp_path, out, model, monkeypatch, calls_before
+):
+    hold, asked = Ledger.hold, []
 
     def slowly(self, run, wanted):
-        began.append(time.monotonic())
-        return hold(self, run, wanted) if began[-1] > began[0] + 5.5 else None
+        if len(model.calls) == calls_before:
+            asked.append(time.monotonic())
+            if asked[-1] < asked[0] + 5.5:
+                return None
+        return hold(self, run, wanted)
 
     monkeypatch.setattr(Ledger, "hold", slowly)
     report = evaluate(numbered(tmp_path, 1), out, budget=9, max_time=5, **model.settings, **PRICED)
