@@ -18,7 +18,11 @@ def as_specialist(agent: Blueprint, current: Settings, *, is_root: bool = False)
         prompt=own.prompt,
         servers=agent.recipe.servers,
         agent=replace(
-            own.agent, confirm=current.agent.confirm, interactive=current.agent.interactive
+            own.agent,
+            confirm=current.agent.confirm,
+            interactive=current.agent.interactive,
+            otel=current.agent.otel,
+            otel_content=current.agent.otel_content,
         ),
     )
 

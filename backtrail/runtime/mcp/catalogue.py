@@ -66,14 +66,19 @@ def _flattened(schema: Schema) -> Schema:
         for branch in branches if isinstance(branches, list) else ():
             if not isinstance(branch, dict):
                 continue
-            known = dict(schema["properties"])
+            known = dict(properties_of(schema))
             for name, part in properties_of(branch).items():
                 if known.setdefault(name, part) != part and keyword != "allOf":
                     known[name] = {"anyOf": [known[name], part]}
             schema["properties"] = known
-            if keyword == "allOf" and (required := branch.get("required")):
-                schema["required"] = list(dict.fromkeys([*schema.get("required", ()), *required]))
+            if keyword == "allOf":
+                schema["required"] = list(dict.fromkeys([*_required(schema), *_required(branch)]))
     return schema
+
+
+def _required(schema: Schema) -> list[str]:
+    names = schema.get("required")
+    return [name for name in names if isinstance(name, str)] if isinstance(names, list) else []
 
 
 def _masked(value: Any, masker: Masker) -> Any:

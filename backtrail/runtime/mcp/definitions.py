@@ -1,5 +1,6 @@
 """What a server is, read from the forms in which editors and other agents write it."""
 
+import functools
 import json
 import os
 import re
@@ -69,7 +70,7 @@ def read_table(path: Path) -> dict[str, Any]:
     for pattern in (_COMMENT, _TRAILING_COMMA):
         text = pattern.sub(lambda found: found[1] or re.sub(r".", " ", found[0]), text)
     try:
-        document = json.loads(text)
+        document = json.loads(text, object_pairs_hook=functools.partial(_once_each, path))
     except json.JSONDecodeError as error:
         raise UsageError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
     except (RecursionError, ValueError):
@@ -80,6 +81,14 @@ def read_table(path: Path) -> dict[str, Any]:
     raise UsageError(
         f'{path} names no MCP servers. Write {{"mcpServers": {{"NAME": {{"command": "..."}}}}}}.'
     )
+
+
+def _once_each(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if table.setdefault(key, value) != value:
+            raise UsageError(f"{path} gives {key!r} twice. Remove or rename one of them.")
+    return table
 
 
 def parse_table(table: Any, source: str, directory: Path) -> dict[str, Definition | None]:

@@ -17,9 +17,14 @@ _SECRET_NAME = re.compile(
     re.IGNORECASE,
 )
 _HARMLESS_HEADER = re.compile(r"accept|content-|user-agent|host$|origin$|.*version$", re.IGNORECASE)
+# Such as AUTH_MODE and MAX_TOKENS, which are about secrets and hold none.
+_SETTING_NAME = re.compile(r"[-_](?:mode|type|method|name|enabled|timeout|tokens)$", re.IGNORECASE)
 _LOCATION = re.compile(r"[~.]{0,2}/|\w+://")
 _RANDOM = re.compile(r"(?=[a-z]*\d)(?=\d*[a-z])[a-z\d]{16}|[\da-f]{8}-[\da-f]{4}-", re.IGNORECASE)
 _MIXED = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[^\s/:,]{12,}")
+_NAMING = re.compile(
+    r"model|region|version|host|name|user|mail|org|project|repo|branch|bucket|file", re.IGNORECASE
+)
 _PASSWORD = re.compile(r"://(?:[^/:@\s]*:)?([^/\s]+)@")
 _PAIR = re.compile(r"""([\w-]+)["']?\s*[=:]\s*["']?(?:(?:Bearer|Basic|Token) +)?([^\s&;"']+)""")
 
@@ -38,7 +43,7 @@ def tokens_of(name: str, server: Definition, used: Mapping[str, str]) -> dict[st
 
 def _candidates(server: Definition, used: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     for name, value in (*used.items(), *server.env.items()):
-        if _is_secret(name, value) or _MIXED.fullmatch(value):
+        if _is_secret(name, value) or (_MIXED.fullmatch(value) and not _NAMING.search(name)):
             yield name, value.strip()
         yield from _inside(name, value)
     for name, value in server.headers.items():
@@ -66,4 +71,5 @@ def _is_secret(name: str, value: str) -> bool:
     if _LOCATION.match(value):
         # A base64 key may begin with a slash, and a webhook's address is a secret.
         return bool(_SECRET_NAME.search(name) and _RANDOM.search(value))
-    return bool(_SECRET_NAME.search(name) or _RANDOM.search(value))
+    is_named = _SECRET_NAME.search(name) and not _SETTING_NAME.search(name)
+    return bool(is_named or _RANDOM.search(value))

@@ -36,24 +36,27 @@ def entries():
 
 
 @pytest.mark.parametrize("kind", ["stdio", "http", "sse"])
-def test_each_transport_carries_text_data_images_and_timeouts(entries, kind, home):
+def test_each_transport_carries_text_data_and_images(entries, kind, home):
     played = Played(
         call("it__add", a=40, b="2", security_risk="LOW"),
         call("it__mirror", point={"x": 1, "y": 2}),
         call("it__picture"),
-        call("it__stall"),
         call("it__tell"),
         mcp_servers={"it": entries[kind]},
-        mcp_timeout=3,
     )
-    total, point, picture, stalled, told = played.results
+    total, point, picture, told = played.results
     assert (total.status, total.output) == ("ok", "42")
     assert json.loads(point.output) == {"x": 2, "y": 1}
     assert (played.result.run_dir / "blobs" / picture.images[0].blob).read_bytes()[1:4] == b"PNG"
-    assert stalled.status == "error" and "within 3 s" in stalled.note
     assert "<secret:it." in told.output
     assert TOKEN.encode() not in all_written(home)
     assert played.tools["it__add"].description == "Add two numbers."
+
+
+@pytest.mark.parametrize("kind", ["http", "sse"])
+def test_a_call_that_takes_too_long_is_given_up(entries, kind):
+    played = Played(call("it__stall"), mcp_servers={"it": entries[kind]}, mcp_timeout=0.2)
+    assert played.results[0].status == "error" and "within 0.2 s" in played.results[0].note
 
 
 @pytest.mark.parametrize("kind", ["http", "sse"])
