@@ -11,6 +11,7 @@ from backtrail.events.cleaning import Masker
 from backtrail.events.errors import BacktrailError
 from backtrail.events.kinds import Action, Event, SandboxStarted
 from backtrail.events.settings.sandbox import SandboxSettings
+from backtrail.runtime.browser.tool import Browser
 from backtrail.runtime.files.tool import FileTools
 from backtrail.runtime.sandbox import SandboxLostError
 from backtrail.runtime.sandboxes.limits import explain, is_overrun
@@ -32,7 +33,7 @@ class Runtime:
         self.sandbox = sandbox
         self.tools: list[Tool] = []
         self._settings = site.settings
-        self._toolsets: list[Toolset] = [Shell(site), FileTools(site)]
+        self._toolsets: list[Toolset] = [Shell(site), FileTools(site), Browser(site)]
         self._by_tool: dict[str, Toolset] = {}
         self._may_restart = True
         self._usage = Usage()

@@ -1,0 +1,1 @@
+"""The browser tool: `tool` runs here, and `driver` in the sandbox."""
