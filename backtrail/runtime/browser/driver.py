@@ -80,6 +80,14 @@ class Session:
             raise RefusedError("no_page", {})
         return self.context.pages[-1]
 
+    def is_alive(self) -> bool:
+        """Only a round trip tells that Playwright's own process has died."""
+        try:
+            self.context.cookies()
+        except Error:
+            return False
+        return not self.crashed
+
     def note(self, name: str, **values: Any) -> None:
         if len(self.notes) < 8 and (name, values) not in self.notes:
             self.notes.append((name, values))
@@ -140,7 +148,13 @@ class Session:
             answer["failure"] = "failed", {"reason": _reason(error)}
         # After a failure too: it shows what there is to act on, and whether the page still lives.
         if self.context.pages and ("failure" in answer or not answer):
-            answer |= self.read(None)
+            try:
+                answer |= self.read(None)
+            except Timeout:
+                raise
+            except Error:  # The page was replaced as it was read, which is no fault of the action.
+                self.settle()
+                answer |= self.read(None)
         if self.errors:
             self.note("errors", count=self.errors)
         answer["notes"], self.notes, self.errors = self.notes, [], 0
@@ -333,7 +347,7 @@ def main(chromium: str) -> None:
             answer = {"failure": ("stuck", {}), "fatal": True}
         except Error as error:
             answer = {"failure": ("failed", {"reason": _reason(error)})}
-        if session.crashed or not browser.is_connected():
+        if "failure" in answer and not session.is_alive():
             answer = {"failure": ("lost", {"reason": "it crashed"}), "fatal": True}
         print(f"\n{request['mark']}{json.dumps(answer)}", flush=True)
 
