@@ -62,6 +62,7 @@ def test_a_form_is_filled_in_by_refs_and_names(browse):
     assert 'button "Send"' in browse("back")
 
 
+@pytest.mark.slow
 def test_a_wrong_call_says_what_is_wrong(browse):
     browse("goto", SITE)
     for arguments, words in {
@@ -88,6 +89,7 @@ def test_a_file_in_the_workspace_can_be_opened(box, browse):
     assert 'heading "On disk"' in browse("goto", "my page.html")
 
 
+@pytest.mark.slow
 def test_a_new_tab_is_followed_read_in_parts_scrolled_and_closed(browse):
     browse("goto", SITE)
     first = browse("click", "Catalogue")
@@ -119,6 +121,7 @@ def test_a_secret_is_masked_before_the_outline_is_cut(browse):
     assert "<secret:TOKEN>" in said and "0123456789" not in said
 
 
+@pytest.mark.slow
 def test_pages_that_never_end_do_not_hang(browse):
     browse("goto", SITE)
     endless = browse("goto", f"{SITE}/endless", patience=3)
@@ -141,6 +144,7 @@ def test_an_interrupted_call_leaves_the_page_as_it_was(box, browse):
     assert "Kept" in browse("read")
 
 
+@pytest.mark.slow
 def test_a_stuck_or_killed_browser_is_replaced_and_leaves_nothing(box, browse):
     browse("goto", f"{SITE}/spin")
     wait_for(lambda: "stopped answering" in browse("click", "Spin", patience=2))

@@ -87,6 +87,7 @@ def test_a_stdio_server_that_dies_in_a_call_is_started_again(entries):
 
 
 @pytest.mark.parametrize("kind", ["http", "sse"])
+@pytest.mark.slow
 def test_a_remote_server_that_dies_in_a_call_is_found_again(kind):
     add = call("it__add", a=1, b=2)
     model = ScriptedModel([call("it__die"), add, "Gone.", add, "Back."])
