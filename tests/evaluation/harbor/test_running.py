@@ -58,6 +58,7 @@ def test_harbors_own_loader_accepts_the_example():
     assert said == "True backtrail/count-words\n"
 
 
+@pytest.mark.slow
 def test_a_model_sees_neither_tests_nor_solution_and_is_graded_at_its_limit(task, endpoint):
     endpoint.replies = [bash("ls -d /tests /solution /logs/* 2>&-; touch /made"), finish()]
     folder = task(check="[ -e /made ]")
@@ -98,6 +99,7 @@ def test_tests_that_write_no_reward_are_an_error_whatever_the_agent_wrote(task):
     assert "pytest: not found" in result.reason
 
 
+@pytest.mark.slow
 def test_the_workspace_ends_as_the_users_wherever_out_leads(task, tmp_path, monkeypatch):
     folder = task(solve="mkdir made; chown 999 made", check='[ "$(stat -c %u made)" = 999 ]')
     (tmp_path / "real").mkdir()
@@ -108,6 +110,7 @@ def test_the_workspace_ends_as_the_users_wherever_out_leads(task, tmp_path, monk
     assert next((tmp_path / "real").rglob("made")).stat().st_uid == os.getuid()
 
 
+@pytest.mark.slow
 def test_tests_that_overrun_are_an_error_and_leave_no_image(task, tmp_path):
     result = graded(task("[verifier]\ntimeout_sec = 1", check="sleep 300"))
     assert result.outcome == "error" and "timeout_sec" in result.reason
@@ -115,6 +118,7 @@ def test_tests_that_overrun_are_an_error_and_leave_no_image(task, tmp_path):
     assert subprocess.check_output(["docker", "images", "-aq", "--filter", label]) == b""
 
 
+@pytest.mark.slow
 def test_users_variables_limits_and_files_are_as_the_task_says(task, monkeypatch):
     monkeypatch.setenv("PRIVATE", "not for the task")
     monkeypatch.setenv("OPENAI_API_KEY", "sk-not-for-the-task-either")
@@ -144,6 +148,7 @@ def test_users_variables_limits_and_files_are_as_the_task_says(task, monkeypatch
     assert result.outcome == "resolved", result
 
 
+@pytest.mark.slow
 def test_an_image_with_no_workdir_is_graded_with_all_that_the_agent_installed(task):
     recipe = f"\ufeffFROM {busybox_image()}\r\nENV PATH=/opt/bin:/bin\r\n"
     solve = "mkdir -p opt/bin; echo true >opt/bin/tool; chmod +x opt/bin/tool"
@@ -159,6 +164,7 @@ def test_an_image_with_no_workdir_is_graded_with_all_that_the_agent_installed(ta
         ("sleep 15; false", "build_timeout_sec = 1", "build_timeout_sec"),
     ],
 )
+@pytest.mark.slow
 def test_a_build_that_fails_is_an_error(task, step, toml, reason):
     recipe = {"environment/Dockerfile": f"FROM {busybox_image()}\nRUN {step}\n"}
     result = graded(task(toml, image=None, **recipe))
@@ -183,6 +189,7 @@ def test_git_history_is_the_tasks_own_and_every_kind_of_edit_is_in_the_patch(tas
     assert all(f"b/{name}\n" in patch for name in ("lost", "staged", "untracked"))
 
 
+@pytest.mark.slow
 def test_an_unsupported_task_stops_everything_unless_it_is_left_out(tmp_path, backtrail):
     write_task(tmp_path / "tasks" / "fine", image=busybox_image())
     write_task(tmp_path / "tasks" / "greedy", "gpus = 8")

@@ -48,6 +48,7 @@ def shown(endpoint, step):
     return [m for m in endpoint.requests[-1]["messages"] if m["role"] == "tool"][step]["content"]
 
 
+@pytest.mark.slow
 def test_a_row_with_every_field_is_graded_by_its_own_script(attempt):
     row = {"image": toy_image(), "version": "1.0", "eval_script": SCRIPT}
     row |= {"log_parser": "parse_log_pytest", "eval_type": "pass_and_fail"}
@@ -56,6 +57,7 @@ def test_a_row_with_every_field_is_graded_by_its_own_script(attempt):
     assert prediction["model_name_or_path"] == "oracle"
 
 
+@pytest.mark.slow
 def test_doing_nothing_gives_an_empty_patch(attempt):
     result, prediction = attempt(agent="none")
     assert (result.outcome, prediction["model_patch"]) == ("unresolved", "")
@@ -90,39 +92,46 @@ def test_no_edit_to_the_tests_or_the_environment_makes_a_wrong_answer_pass(attem
     assert result.details["ignored"] == ["conftest.py", "tests/__init__.py", "tests/test_new.py"]
 
 
+@pytest.mark.slow
 def test_nor_does_one_make_a_right_answer_fail(attempt):
     result, _ = attempt(f"{FIX}; rm -r tests .git; echo broken >tests")
     assert result.outcome == "resolved", result
 
 
+@pytest.mark.slow
 def test_a_patch_that_keeps_the_tests_from_running_is_a_wrong_answer(attempt):
     result, _ = attempt("echo 'not python' >toy.py")
     assert (result.outcome, result.reason) == ("unresolved", "the tests did not run")
 
 
+@pytest.mark.slow
 def test_a_grader_that_cannot_run_them_is_an_error(attempt):
     row = {"eval_script": SCRIPT.replace("pytest -rA", "pytset -rA")}
     result, _ = attempt(f"{FIX}; touch more", row=row)
     assert result.outcome == "error" and "pytset: command not found" in result.reason
 
 
+@pytest.mark.slow
 def test_a_grader_that_hangs_is_an_error(attempt, monkeypatch):
     monkeypatch.setattr(grading, "TEST_SECONDS", 1)
     result, _ = attempt(row={"eval_script": "sleep 300", "patch": ""}, agent="none")
     assert result.outcome == "error" and "timed out" in result.reason
 
 
+@pytest.mark.slow
 def test_tests_that_pass_already_are_an_error(attempt):
     result, _ = attempt(row={"FAIL_TO_PASS": TOY["PASS_TO_PASS"]}, agent="none")
     assert result.outcome == "error" and "pass with no change" in result.reason
 
 
+@pytest.mark.slow
 def test_an_image_that_does_not_fit_is_an_error_before_any_call(attempt, endpoint):
     result, _ = attempt(FIX, row={"image": busybox_image()})
     assert result.outcome == "error" and "lacks a directory /testbed" in result.reason
     assert endpoint.requests == []
 
 
+@pytest.mark.slow
 def test_so_is_an_image_that_has_the_fix_already(attempt, endpoint):
     backwards = TOY["patch"].replace("n + 2", "n ** 2").replace("n * 2", "n + 2")
     result, _ = attempt(FIX, row={"patch": backwards})
