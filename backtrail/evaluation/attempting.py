@@ -36,7 +36,7 @@ from backtrail.events.reader import LOG_NAME, read_events
 from backtrail.events.stream import Progress as Said
 from backtrail.events.stream import StepStarted, Update
 from backtrail.llm.scripted import ScriptedModel, call
-from backtrail.replay.stage import masker_for
+from backtrail.replay.logs import masker_for
 from backtrail.runtime.backends import secret_values
 from backtrail.runtime.snapshots.handles import remove_tree
 from backtrail.runtime.snapshots.restoring import checkout

@@ -16,7 +16,7 @@ from backtrail.events.errors import UsageError
 from backtrail.events.kinds import Event
 from backtrail.events.settings import Settings
 from backtrail.events.settings.sandbox import SandboxSettings
-from backtrail.llm.connect import provider_keys
+from backtrail.replay.logs import masker_for
 from backtrail.runtime.backends import resolve
 from backtrail.runtime.executor import Runtime, open_runtime
 from backtrail.runtime.sandboxes.mounts import parse_mount
@@ -27,12 +27,6 @@ Progress = Callable[[str], None]
 
 def silent(_: object) -> None:
     """A callback for those who need none."""
-
-
-def masker_for(settings: Settings) -> Masker:
-    """Masks what the run masked, as far as the variables are set now."""
-    secrets = {name: os.environ.get(name, "") for name in settings.runtime.secret}
-    return Masker(provider_keys(settings.llm) | secrets)
 
 
 class Stage:

@@ -16,9 +16,8 @@ from backtrail.events.cleaning import Masker
 from backtrail.events.kinds import Configured, Event, Snapshot
 from backtrail.events.reader import LOG_NAME, LogReader
 from backtrail.events.settings import Settings
-from backtrail.replay.importing.bundle import named_payloads, sealed
 from backtrail.replay.importing.trust import harmless, settings_of
-from backtrail.replay.stage import masker_for
+from backtrail.replay.logs import masker_for, named_payloads, sealed
 from backtrail.runtime.snapshots import trees
 from backtrail.runtime.snapshots.pack import PackWriter
 from backtrail.runtime.snapshots.store import Store

@@ -1,11 +1,10 @@
 """Takes in a run that another Backtrail made. Its log is copied without what could do harm."""
 
-import os
 import re
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
@@ -22,6 +21,7 @@ from backtrail.prompts.briefing import look_around
 from backtrail.replay.importing.archive import MAX_BYTES, MAX_PART_BYTES
 from backtrail.replay.importing.documents import MAX_DEPTH, too_deep
 from backtrail.replay.importing.trust import admitted, withheld
+from backtrail.replay.logs import named_payloads, sealed
 from backtrail.runtime.snapshots.pack import PACK_NAME
 from backtrail.runtime.snapshots.restoring import checkout
 from backtrail.runtime.snapshots.store import Store
@@ -58,15 +58,6 @@ def admit(source: Path, staged: Path, workspace: Path, ids: Mapping[str, str]) -
     _copy_snapshots(source, staged, [e.tree for e in events if isinstance(e, kinds.Snapshot)])
     recorded = (event.settings for event in events if isinstance(event, kinds.Configured))
     return list(dict.fromkeys(name for settings in recorded for name in withheld(settings)))
-
-
-def sealed(events: Iterable[dict[str, Any]]) -> bytes:
-    """A whole log, with checksums of its own."""
-    lines, checksum = [], 0
-    for fields in events:
-        line, checksum = codec.encode_line(cast(Event, fields), checksum)
-        lines.append(line)
-    return b"".join(lines)
 
 
 def _check_files(source: Path) -> None:
@@ -151,14 +142,6 @@ def _fields(event: Event, line: bytes) -> dict[str, Any]:
     if later and theirs["kind"] == event.kind:
         return ours | {"foreign": later}
     return ours | ({"foreign": theirs["foreign"]} if "foreign" in theirs else {})
-
-
-def named_payloads(run_dir: Path, lines: Iterable[bytes]) -> set[str]:
-    """Those that the lines name, also in kinds and fields that this version does not know."""
-    if not (directory := Blobs(run_dir).directory).is_dir():
-        return set()
-    named = {name.decode() for line in lines for name in re.findall(rb"[0-9a-f]{64}", line)}
-    return named.intersection(os.listdir(directory))
 
 
 def _copy_payloads(source: Path, staged: Path, events: list[Event], lines: list[bytes]) -> None:

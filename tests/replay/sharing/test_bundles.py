@@ -10,8 +10,8 @@ from backtrail.events import kinds
 from backtrail.events.reader import read_events
 from backtrail.events.settings import Settings
 from backtrail.events.store import all_runs, find_run
-from backtrail.replay.importing.bundle import sealed
 from backtrail.replay.importing.trust import admitted, settings_of
+from backtrail.replay.logs import sealed
 from backtrail.runtime.snapshots import trees
 from backtrail.runtime.snapshots.pack import PackWriter
 from backtrail.runtime.snapshots.trees import Entry
