@@ -1,6 +1,7 @@
 """From the bytes of an answer to a Response. They alone say whether it is a stream."""
 
 import json
+from codecs import BOM_UTF8
 from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
@@ -14,7 +15,6 @@ from backtrail.llm.failures import classify, error_in
 from backtrail.llm.protocols.reader import PartialCall, Reader
 from backtrail.llm.wire import Response
 
-_BOM = b"\xef\xbb\xbf"
 # Once the model has finished, how long a server may keep us waiting for the rest.
 _WAIT_FOR_USAGE = 10.0
 _WAIT_FOR_CLOSE = 0.05
@@ -24,9 +24,9 @@ async def receive(chunks: AsyncIterator[bytes], reader: Reader) -> Response:
     """Raises only ModelError."""
     start = b""
     async for chunk in chunks:
-        if len((start := start + chunk).strip()) > len(_BOM):
+        if len((start := start + chunk).strip()) > len(BOM_UTF8):
             break
-    start = start.removeprefix(_BOM).lstrip()
+    start = start.removeprefix(BOM_UTF8).lstrip()
     try:
         if start.startswith((b"{", b"[")):
             _read_whole(start + await gather(chunks), reader)

@@ -9,11 +9,9 @@ from pathlib import Path
 from backtrail.replay.scratch import scratch
 from backtrail.replay.script import Shift
 from backtrail.runtime.snapshots import handles
-from backtrail.runtime.snapshots.restoring import checkout, rewind
+from backtrail.runtime.snapshots.restoring import Names, checkout, rewind
 from backtrail.runtime.snapshots.store import Store
 from backtrail.runtime.snapshots.trees import GIT, LEFT_OUT, Entry
-
-Names = tuple[bytes, ...]
 
 
 def apply_shift(store: Store, shift: Shift, workspace: Path, history: bool = True) -> None:

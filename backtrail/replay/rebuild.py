@@ -17,10 +17,11 @@ from backtrail.replay.logs import masker_for
 from backtrail.replay.performing import Performer
 from backtrail.replay.scratch import scratch
 from backtrail.replay.script import REBUILT, Play, describe, scenes
-from backtrail.replay.stage import Progress, silent
+from backtrail.replay.stage import silent
 from backtrail.runtime.snapshots.recorder import Recorder
 from backtrail.runtime.snapshots.restoring import checkout, rewind
 from backtrail.runtime.snapshots.store import Store
+from backtrail.sandbox_image import Progress
 from backtrail.tools.outcome import note
 
 

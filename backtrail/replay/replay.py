@@ -22,11 +22,12 @@ from backtrail.replay.grafting import apply_shift
 from backtrail.replay.performing import Performer, continues, stops
 from backtrail.replay.scratch import scratch
 from backtrail.replay.script import Edits, Play, Scene, Shift, describe, scenes, starts_job
-from backtrail.replay.stage import Progress, Stage, silent
+from backtrail.replay.stage import Stage, silent
 from backtrail.runtime.snapshots.copying import copy_workspace
 from backtrail.runtime.snapshots.recorder import Recorder
 from backtrail.runtime.snapshots.restoring import checkout
 from backtrail.runtime.snapshots.store import Store
+from backtrail.sandbox_image import Progress
 
 
 class Replayed(msgspec.Struct, frozen=True, kw_only=True):

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,7 @@ from backtrail.runtime.backends import resolve
 from backtrail.runtime.executor import Runtime, open_runtime
 from backtrail.runtime.sandboxes.mounts import parse_mount
 from backtrail.runtime.snapshots.copying import copy_workspace
-
-Progress = Callable[[str], None]
+from backtrail.sandbox_image import Progress
 
 
 def silent(_: object) -> None:

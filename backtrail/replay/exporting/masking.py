@@ -2,6 +2,7 @@
 
 import os
 import re
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,7 @@ def masked_copy(run_dir: Path, to: Path, *, files: bool) -> list[str]:
 
     rows = []
     for event, line in zip(events, reader.lines, strict=True):
-        fields = msgspec.json.decode(line.removeprefix(b"\xef\xbb\xbf"))
+        fields = msgspec.json.decode(line.removeprefix(BOM_UTF8))
         del fields["sum"]
         if isinstance(event, Configured):
             fields["settings"] = msgspec.to_builtins(_shareable(event.settings))

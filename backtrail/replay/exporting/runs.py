@@ -16,6 +16,7 @@ from backtrail.events.reader import LOG_NAME, is_live, read_events
 from backtrail.replay.exporting.masking import masked_copy
 from backtrail.replay.importing.archive import RUN_ID
 from backtrail.replay.scratch import scratch
+from backtrail.runtime.snapshots.pack import PACK_NAME
 
 _ID = re.compile(RUN_ID)
 
@@ -55,7 +56,7 @@ def deliver(content: BinaryIO, path: Path) -> None:
                 shutil.copyfileobj(content, file)
             return
         target = Path(os.path.realpath(path))
-        if (target.parent / LOG_NAME).exists() and target.name in (LOG_NAME, "snapshots.pack"):
+        if (target.parent / LOG_NAME).exists() and target.name in (LOG_NAME, PACK_NAME):
             raise UsageError(f"{path} is part of a run. Name another file.")
         partial = target.with_name(f".partial-{secrets.token_hex(6)}")
         with partial.open("xb") as file:

@@ -11,6 +11,7 @@ from typing import Annotated, BinaryIO
 import msgspec
 
 from backtrail.events.errors import UsageError
+from backtrail.events.reader import LOG_NAME
 
 FORMAT = 1
 MANIFEST = "bundle.json"
@@ -57,7 +58,7 @@ def unpack(file: BinaryIO, name: str, directory: Path) -> dict[str, Path]:
         raise UsageError(f"{place}: the archive is damaged or cut off ({error!s:.200}).") from None
     except OSError as error:
         raise UsageError(f"{place}: cannot be unpacked ({error.strerror}).") from None
-    if lost := [run for run, path in runs.items() if not (path / "events.jsonl").exists()]:
+    if lost := [run for run, path in runs.items() if not (path / LOG_NAME).exists()]:
         raise UsageError(f"{name} lacks the log of run {lost[0]!r:.80}.")
     return runs
 

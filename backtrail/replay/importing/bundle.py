@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from codecs import BOM_UTF8
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -76,7 +77,7 @@ def _read(source: Path) -> tuple[list[Event], list[bytes]]:
     found = codec.scan(data)
     if codec.is_newer(found.events):
         raise UsageError(f"{source / LOG_NAME} was written in a newer format. Upgrade Backtrail.")
-    lines = [line.removeprefix(b"\xef\xbb\xbf") for line in data.split(b"\n")]
+    lines = [line.removeprefix(BOM_UTF8) for line in data.split(b"\n")]
     lines = lines[: len(found.events)]
     if damage := found.damage or _unreadable(lines) or disorder(found.events):
         raise UsageError(f"{source / LOG_NAME}, line {damage.line}, is damaged: {damage.problem}.")
