@@ -46,8 +46,7 @@ def bisect_command(
     COMMAND is a program with its arguments, or one quoted line of shell. It passes if it exits
     with 0. The exit status is 0 if a change was found, and 1 if none was.
     """
-    run_dir, progress = find_run(run), Terminal(stderr=True)
-    progress.quiet = quiet
+    run_dir, progress = find_run(run), Terminal(stderr=True, quiet=quiet)
 
     def show(trial: Trial) -> None:
         progress.print(f"Tried step {trial.step}: {_verdict(trial)}", style="dim")

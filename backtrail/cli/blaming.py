@@ -4,10 +4,10 @@ import sys
 
 import click
 
-from backtrail.cli.flags import json_flag
+from backtrail.cli.flags import json_flag, step_flag
 from backtrail.cli.output import Terminal, one_line, print_json
 from backtrail.cli.safe import safe
-from backtrail.cli.snapshots import open_run, step_flag
+from backtrail.cli.snapshots import open_run
 from backtrail.replay.blame import Line, blame
 
 

@@ -13,6 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON for programs.")
 quiet_flag = click.option("--quiet", "-q", is_flag=True, help="Print only the outcome.")
+step_flag = click.option("--step", type=int, metavar="N", help="After step N (default: the last).")
 attach_flag = click.option(
     "--attach", type=Path, multiple=True, metavar="IMAGE", help="Send an image with the message."
 )

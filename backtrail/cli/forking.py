@@ -9,7 +9,7 @@ from backtrail.agent.agent import Agent
 from backtrail.agent.conversation import AsyncConversation
 from backtrail.agent.result import Result
 from backtrail.cli.driving import drive
-from backtrail.cli.flags import config_flag, given, json_flag, quiet_flag, setting_flags
+from backtrail.cli.flags import config_flag, given, json_flag, quiet_flag, setting_flags, step_flag
 from backtrail.cli.mismatches import print_remarks
 from backtrail.cli.output import Terminal, one_line, print_json
 from backtrail.cli.safe import safe
@@ -24,7 +24,7 @@ from backtrail.replay.rebuild import rebuild
 @click.command("fork")
 @click.argument("run")
 @click.argument("message", required=False)
-@click.option("--step", type=int, metavar="N", help="After step N (default: the last).")
+@step_flag
 @click.option("--rerun", is_flag=True, help="First run the earlier commands again.")
 @click.option("--no-run", is_flag=True, help="Only make the fork, and print its id.")
 @click.option("--workspace", type=Path, metavar="DIR", help="A new directory for its files.")
@@ -53,8 +53,7 @@ def fork_command(
         raise UsageError("--rerun cannot be used with --no-run or --workspace.")
     parent, agent = find_run(run), Agent(config=config, **given(flags))
     made = fork(parent, step, message, workspace=workspace, settings=given(flags))
-    progress, events = Terminal(stderr=True), read_events(Path(made.directory))
-    progress.quiet = quiet
+    progress, events = Terminal(stderr=True, quiet=quiet), read_events(Path(made.directory))
     _announce(progress, made, rerun)
     if as_json:
         for event in events[max(e.id for e in events if isinstance(e, Forked)) :]:

@@ -22,8 +22,7 @@ def import_command(files: tuple[Path, ...], as_json: bool, quiet: bool) -> None:
     which. It may also be a directory of OpenHands events, or that of someone else's run.
     """
     made = import_runs(*files)
-    progress = Terminal(stderr=True)
-    progress.quiet = quiet
+    progress = Terminal(stderr=True, quiet=quiet)
     for run in made:
         _announce(progress, run)
         if not as_json:

@@ -13,8 +13,10 @@ from backtrail.cli.safe import safe_json
 class Terminal(Console):
     """Prints text as text. Pass whatever came from outside through `safe` first."""
 
-    def __init__(self, *, stderr: bool = False) -> None:
-        super().__init__(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    def __init__(self, *, stderr: bool = False, quiet: bool = False) -> None:
+        super().__init__(
+            stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False, soft_wrap=True
+        )
 
     def on_broken_pipe(self) -> None:
         # Rich would end the process here, but a run must outlive whoever was watching it.

@@ -38,8 +38,7 @@ def replay_command(
     The exit status is 0 if they agree, and 1 if they differ. A run imported from another tool is
     played to its end on --workspace, and so gets snapshots.
     """
-    run_dir, progress = find_run(run), Terminal(stderr=True)
-    progress.quiet = quiet
+    run_dir, progress = find_run(run), Terminal(stderr=True, quiet=quiet)
 
     def show(action: Replayed) -> None:
         progress.print(f"{action.step:>4}  ", end="", style="dim")

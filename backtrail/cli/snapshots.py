@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 from rich.text import Text
 
-from backtrail.cli.flags import json_flag
+from backtrail.cli.flags import json_flag, step_flag
 from backtrail.cli.output import Terminal, count, print_json
 from backtrail.cli.safe import safe
 from backtrail.events.errors import BacktrailError
@@ -23,8 +23,6 @@ from backtrail.runtime.snapshots.trees import printable
 
 _MOST_LISTED = 15
 _PATCH_STYLES = {"+": "green", "-": "red", "@": "cyan", "d": "bold"}
-
-step_flag = click.option("--step", type=int, metavar="N", help="After step N (default: the last).")
 
 
 @click.command("patch")
