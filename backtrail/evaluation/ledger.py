@@ -3,13 +3,13 @@
 It stands apart from the runs' logs, which a retry may set aside and a dead worker may take along.
 """
 
-import os
 from pathlib import Path
 
 import msgspec
 
+from backtrail.evaluation.appending import write_from
 from backtrail.events.errors import LogWriteError, UsageError
-from backtrail.events.files import sync, sync_directory
+from backtrail.events.files import sync_directory
 
 
 class Line(msgspec.Struct, omit_defaults=True):
@@ -84,11 +84,7 @@ class Ledger:
     def _write(self, line: Line) -> None:
         data = msgspec.json.encode(line) + b"\n"
         try:
-            with open(os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-                file.truncate(file.seek(self._size))
-                file.write(data)
-                file.flush()
-                sync(file.fileno())
+            write_from(self._path, self._size, data)
             if not self._size:
                 sync_directory(self._path.parent)
         except OSError as error:

@@ -1,6 +1,5 @@
 """Keeps the coordinator's copy of a run close behind the worker's, and always fit to go on from."""
 
-import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import IO
 from msgspec.structs import replace
 
 from backtrail.controller.state import fold
+from backtrail.evaluation.appending import write_from
 from backtrail.evaluation.cluster.messages import Write
 from backtrail.evaluation.cluster.parcels import PIECE, unpack
 from backtrail.events.blobs import Blobs
@@ -79,11 +79,7 @@ def write(run_dir: Path, piece: Write) -> None:
         _discard(run_dir / "workspace")  # It is now behind the log.
     run_dir.mkdir(mode=0o700, exist_ok=True)
     (path := run_dir / piece.name).parent.mkdir(exist_ok=True)
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-        file.truncate(file.seek(piece.offset))
-        file.write(piece.data)
-        file.flush()
-        sync(file.fileno())
+    write_from(path, piece.offset, piece.data)
 
 
 def take_delivery(archive: IO[bytes], run_dir: Path) -> None:
