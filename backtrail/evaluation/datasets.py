@@ -3,7 +3,6 @@
 import fnmatch
 import hashlib
 import importlib
-import importlib.util
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -20,9 +19,7 @@ FORMATS = ("harbor", "swebench", "humaneval", "plain")
 
 
 def formats() -> Iterator[Format]:
-    for name in FORMATS:
-        if importlib.util.find_spec(module := f"{__package__}.{name}"):
-            yield importlib.import_module(module).FORMAT
+    return (importlib.import_module(f"{__package__}.{name}").FORMAT for name in FORMATS)
 
 
 def format_named(name: str) -> Format:
