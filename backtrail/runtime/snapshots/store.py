@@ -1,7 +1,6 @@
 """Reading a run's snapshots. Every object is checked against its name as it is read."""
 
 import functools
-import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -32,7 +31,6 @@ class Store:
         self._packs = [Pack(path) for path in (run_dir, *others)]
         self._directory = functools.lru_cache(4096)(lambda name: trees.decode(self._get(name)))
         self._extents: dict[bytes, Extent] = {}
-        self._fingerprints: dict[bytes, bytes] = {}
 
     def root(self, tree: str) -> Entry:
         if not re.fullmatch(r"[0-9a-f]{64}", tree):
@@ -77,10 +75,6 @@ class Store:
         if left:
             name_shown = trees.printable(entry.name)
             raise SnapshotDamagedError(f"A snapshot gives the wrong size for {name_shown!r:.80}.")
-
-    def fingerprint(self, tree: str) -> str:
-        """Equal for snapshots whose files are equal, whatever their .git and what they left out."""
-        return self._fingerprint(self.root(tree)).hex()
 
     def extent(self, directory: Entry, depth: int = 0) -> Extent:
         """A few objects can describe a tree without end, so each is measured before it is used."""
@@ -145,13 +139,3 @@ class Store:
             return [entry.id]
         ids = self._get(entry.id)
         return [ids[at : at + 32] for at in range(0, len(ids), 32)]
-
-    def _fingerprint(self, directory: Entry) -> bytes:
-        if directory.id not in self._fingerprints:
-            kept = [
-                Entry(e.name, "dir", e.mode, 0, self._fingerprint(e)) if e.kind == "dir" else e
-                for e in self.listing(directory).values()
-                if e.kind not in trees.LEFT_OUT and not trees.is_history(e.name)
-            ]
-            self._fingerprints[directory.id] = hashlib.sha256(trees.encode(kept)).digest()
-        return self._fingerprints[directory.id]

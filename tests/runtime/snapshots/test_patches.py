@@ -35,7 +35,8 @@ def test_a_dirty_start_and_no_work_give_an_empty_patch(workspace):
         shell(workspace, "git status; touch a; git add c")
         assert patch(store, first, take()) == b""
         assert take() != first
-        assert store.fingerprint(take()) == store.fingerprint(first)
+        was, now = (store.listing(store.root(tree)) | {b".git": None} for tree in (first, take()))
+        assert now == was
 
 
 @pytest.mark.parametrize("utf8", [False, True])
