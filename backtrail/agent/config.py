@@ -14,7 +14,7 @@ import platformdirs
 from msgspec import inspect
 
 from backtrail.events.errors import UsageError
-from backtrail.events.files import read_text
+from backtrail.events.files import read_text, user_path
 from backtrail.events.settings import Settings
 from backtrail.runtime.mcp.definitions import Definition, parse_table
 
@@ -114,7 +114,7 @@ def _servers(table: Any, source: str | None, directory: Path) -> dict[str, Defin
 def read_config(path: Path | None = None) -> tuple[dict[str, Any], str]:
     """The user's file and its name. Nothing is ever looked for in the workspace."""
     named = path or os.environ.get("BACKTRAIL_CONFIG")
-    path = Path(named).expanduser() if named else default_config_path()
+    path = user_path(named) if named else default_config_path()
     if not named and not path.exists():
         return {}, str(path)
     try:

@@ -17,7 +17,7 @@ from backtrail.agent.wiring import Wiring
 from backtrail.controller.condensing import condense
 from backtrail.controller.decide import decide
 from backtrail.controller.guardrail import Guardrail, Screened, screen
-from backtrail.controller.loop import advance, halt
+from backtrail.controller.loop import drive, halt
 from backtrail.controller.moves import Ask, Perform, Stop
 from backtrail.controller.state import State
 from backtrail.events.cleaning import Masker
@@ -275,9 +275,8 @@ class AsyncConversation:
                 await run.parts.model.wire.ready()  # Its imports are not the agent's time.
             self._reopen()
             fire_skills(run, self._wiring.skills)
-            while run.state.stopped is None and not until():
-                await (halt(run, _PAUSED) if self._pausing else advance(run))
-        if scope.cancelled_caught and run.state.stopped is None:
+            await drive(run, until=lambda: self._pausing or until())
+        if (scope.cancelled_caught or self._pausing) and run.state.stopped is None:
             await self._halt(_PAUSED)
         self._stepping = run.state.stopped is None
 

@@ -8,8 +8,9 @@ from backtrail.events.errors import UsageError
 from backtrail.events.settings import Settings
 from backtrail.events.settings.model import ModelSettings
 from backtrail.llm.connect import connect
+from backtrail.llm.names import expand
 from backtrail.llm.scripted import ScriptedModel
-from backtrail.llm.traits import expand, traits_of
+from backtrail.llm.traits import traits_of
 
 
 class Models:

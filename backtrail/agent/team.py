@@ -1,6 +1,5 @@
 """Handoffs and delegates, as tools."""
 
-import secrets
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
@@ -18,6 +17,7 @@ from backtrail.controller.moves import Stop, Suspended
 from backtrail.controller.run import Run
 from backtrail.events.kinds import Action, Approval, ApprovalRequest, Delegated
 from backtrail.events.settings import Settings
+from backtrail.events.store import new_run_id
 from backtrail.prompts.library import Templates
 from backtrail.tools.outcome import Outcome, failure, note
 from backtrail.tools.spec import Tool, typed_tool
@@ -71,7 +71,7 @@ def delegate_tool(agent: Blueprint, run: Run, templates: Templates, opener: Open
 async def _delegate(agent: Blueprint, run: Run, action: Action, opener: OpenDelegate) -> Outcome:
     """Start the delegate's run, or go on with it. Its log says which."""
     if (directory := delegate_dir(run, action)) is None:
-        link = run.record(Delegated(cause=action.id, agent=agent.name, run=secrets.token_hex(6)))
+        link = run.record(Delegated(cause=action.id, agent=agent.name, run=new_run_id()))
         directory = run.log.run_dir.with_name(link.run)
     directory.mkdir(mode=0o700, exist_ok=True)
     so_far = charge_delegate(run, action)

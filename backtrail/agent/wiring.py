@@ -21,6 +21,7 @@ from backtrail.controller.moves import Ask
 from backtrail.controller.run import Model, Parts, Run
 from backtrail.events.cleaning import Masker
 from backtrail.events.errors import UsageError
+from backtrail.events.files import user_path
 from backtrail.events.kinds import Briefing, Configured, Notice
 from backtrail.events.settings import Settings
 from backtrail.events.stream import Progress
@@ -248,4 +249,4 @@ class Wiring:
 
 
 def _absolute(path: str) -> str:
-    return str(Path(path).expanduser().resolve())
+    return str(user_path(path).resolve())

@@ -4,7 +4,7 @@ import click
 
 from backtrail.cli.flags import json_flag
 from backtrail.cli.mismatches import inline, print_diff, print_files, print_mismatches
-from backtrail.cli.output import Terminal, money, print_json
+from backtrail.cli.output import Terminal, count, money, print_json
 from backtrail.events.store import find_run
 from backtrail.replay.diff import Diff, Totals, diff
 
@@ -36,7 +36,7 @@ def _print_totals(terminal: Terminal, runs: tuple[Totals, Totals]) -> None:
             f"{mark} {inline(run.id)}",
             run.status,
             inline(run.model),
-            f"{run.steps:,} steps",
+            count(run.steps, "step"),
             f"{run.tokens:,} tokens",
             money(run.cost),
             f"since forking from {inline(run.parent)} at step {run.forked_at}"

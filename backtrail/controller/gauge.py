@@ -40,10 +40,14 @@ class Gauge(msgspec.Struct, frozen=True, kw_only=True):
             return _DENSE
         return max(_SPARSE, self.tokens.input / self.size)
 
+    @property
+    def density_of_new_text(self) -> float:
+        return max(self.density, _DENSE)
+
     def estimate(self, size: int) -> int:
         """The likely number of tokens in a request of `size` bytes."""
         known = min(size, self.size) if self.extends else 0
-        return int(known * self.density + (size - known) * max(self.density, _DENSE))
+        return int(known * self.density + (size - known) * self.density_of_new_text)
 
 
 def measure(gauge: Gauge, event: Event) -> Gauge:

@@ -1,5 +1,7 @@
 """The loop. A new run, a resumed run and a fork all go through it."""
 
+from collections.abc import Callable
+
 import anyio
 
 from backtrail.controller.acting import abandon, decline, perform, rejoin
@@ -25,10 +27,9 @@ from backtrail.controller.tasks import task_group
 from backtrail.events.kinds import Notice, Stopped
 
 
-async def drive(run: Run) -> Stopped:
-    while run.state.stopped is None:
+async def drive(run: Run, until: Callable[[], bool] = lambda: False) -> None:
+    while run.state.stopped is None and not until():
         await advance(run)
-    return run.state.stopped
 
 
 async def advance(run: Run) -> None:

@@ -28,4 +28,4 @@ def output_room(state: State, size: int) -> int:
 
 def bytes_that_fit(state: State) -> float:
     """How large a request can be after a condensation, when all of it counts as new text."""
-    return (window(state) - least_output(state)) / max(state.gauge.density, 1 / 3)
+    return (window(state) - least_output(state)) / state.gauge.density_of_new_text

@@ -20,7 +20,8 @@ from backtrail.events.errors import LogDamagedError, UsageError
 from backtrail.events.kinds import Reply
 from backtrail.events.reader import LOG_NAME, LogReader, read_events
 from backtrail.events.settings import Settings
-from backtrail.llm.traits import expand, traits_of
+from backtrail.llm.names import expand
+from backtrail.llm.traits import traits_of
 from backtrail.runtime.backends import resolve
 
 # These have no bearing on a result, and may be just what has to change after an error.

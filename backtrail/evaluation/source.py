@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from backtrail.events.errors import UsageError, missing_extra
-from backtrail.events.files import decode_text, read_bytes
+from backtrail.events.files import decode_text, read_bytes, user_path
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class Source:
     def __init__(self, name: str) -> None:
         self.name = name
         try:
-            path = Path(name).expanduser()
+            path = user_path(name)
             self.path = path.absolute() if name and path.exists() else None
         except (OSError, RuntimeError, ValueError):
             self.path = None

@@ -19,6 +19,11 @@ _MARKS = (
 sync = getattr(os, "fdatasync", os.fsync)
 
 
+def user_path(name: str | os.PathLike[str]) -> Path:
+    """A path as a user typed it. Unlike `Path.expanduser`, an unknown ~name is only a name."""
+    return Path(os.path.expanduser(name))
+
+
 def sync_directory(path: Path) -> None:
     """A new name survives a power cut only once its directory has been synced too."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -7,19 +7,24 @@ from pathlib import Path
 import platformdirs
 
 from backtrail.events.errors import SetupError, UsageError
-from backtrail.events.files import sync_directory
+from backtrail.events.files import sync_directory, user_path
 from backtrail.events.reader import LOG_NAME
 
 
 def home() -> Path:
     chosen = os.environ.get("BACKTRAIL_HOME")
-    return Path(chosen or platformdirs.user_data_dir("backtrail")).expanduser().absolute()
+    return user_path(chosen or platformdirs.user_data_dir("backtrail")).absolute()
+
+
+def new_run_id() -> str:
+    """Random, so that short prefixes are unique."""
+    return secrets.token_hex(6)
 
 
 def new_run_dir(root: Path | None = None) -> Path:
-    """An empty, private directory for a run. Ids are random, so that short prefixes are unique."""
+    """An empty, private directory for a run."""
     root = root or home()
-    run_dir = root / "runs" / secrets.token_hex(6)
+    run_dir = root / "runs" / new_run_id()
     try:
         for directory in (root, run_dir.parent, run_dir):
             directory.mkdir(mode=0o700, parents=True, exist_ok=directory != run_dir)
@@ -52,7 +57,7 @@ def find_run(name: str | os.PathLike[str], root: Path | None = None) -> Path:
             raise UsageError(f"{name!r} fits several runs: {', '.join(r.name for r in matches)}.")
         if matches:
             return matches[0]
-    path = Path(name).expanduser().absolute()
+    path = user_path(name).absolute()
     run_dir = path.parent if path.name == LOG_NAME else path
     if name and os.path.isfile(run_dir / LOG_NAME):
         return run_dir.resolve()

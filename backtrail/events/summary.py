@@ -40,8 +40,7 @@ class RunSummary(msgspec.Struct, frozen=True, kw_only=True):
 def summarise(run_dir: Path) -> RunSummary:
     head, last = _ends(run_dir / LOG_NAME)
     if not isinstance(last, Stopped):
-        last, damaged = _totals(run_dir)
-        status = "damaged" if damaged else "running" if is_live(run_dir) else "crashed"
+        last, status = _totals(run_dir)
     else:
         status = last.status
     parent = run_dir / PARENT_NAME
@@ -71,10 +70,13 @@ def _ends(path: Path) -> tuple[list[Event], Event | None]:
         return head, codec.decode_unchecked(file.read().rstrip().rpartition(b"\n")[2])
 
 
-def _totals(run_dir: Path) -> tuple[Stopped, bool]:
+def _totals(run_dir: Path) -> tuple[Stopped, str]:
     """A run that has not stopped has no line with its totals, so they are counted."""
     reader = LogReader(run_dir)
     events = reader.read()
+    if events and isinstance(last := events[-1], Stopped) and not reader.damage:
+        return last, last.status  # Its line was too long for a glance.
     steps = sum(isinstance(event, Reply) for event in events)
     cost = functools.reduce(account, events, Spend()).settled().cost
-    return Stopped(status="interrupted", steps=steps, cost=cost), reader.damage is not None
+    status = "damaged" if reader.damage else "running" if is_live(run_dir) else "crashed"
+    return Stopped(status="interrupted", steps=steps, cost=cost), status

@@ -8,10 +8,8 @@ from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
 from backtrail.llm.late_wire import LateWire
 from backtrail.llm.parameters import RESERVED
-from backtrail.llm.providers import PROVIDERS, Provider, chat_url, key_variables, split
+from backtrail.llm.providers import PROVIDERS, Provider, chat_url, split
 from backtrail.llm.wire import Wire
-
-__all__ = ["connect", "key_variables", "provider_keys"]
 
 _OTHER_CREDENTIALS = (
     *("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_BEARER_TOKEN_BEDROCK", "HF_TOKEN"),

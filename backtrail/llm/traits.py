@@ -9,9 +9,6 @@ from backtrail.events.errors import UsageError
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.traits import Traits
 from backtrail.llm.catalogue import Entry, look_up, price_in
-from backtrail.llm.names import expand
-
-__all__ = ["expand", "traits_of"]
 
 _OPENAI_REASONER = {
     "sampling": "none",

@@ -1,6 +1,8 @@
 """Loads and renders templates: ours, and a user's that replace or extend them."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,19 +34,31 @@ class Templates:
         )
 
     def render(self, name: str, /, **values: Any) -> str:
-        try:
+        with _explained(name):
             return self._environment.get_template(name).render(values).strip()
-        except jinja2.TemplateSyntaxError as error:
-            raise UsageError(f"Template {error.name}, line {error.lineno}: {error}") from None
-        except jinja2.TemplateNotFound as error:
-            raise UsageError(f"There is no template {error.name}.") from None
-        except jinja2.TemplateError as error:
-            raise UsageError(f"Template {name}: {error}") from None
 
     def say(self, note: Note) -> str:
+        """A user's file of notes need hold only the macros that it changes."""
         topic, _, name = note.name.partition(".")
-        macro = getattr(self._environment.get_template(f"notes/{topic}.j2").module, name)
-        return str(macro(**note.values)).strip()
+        path = f"notes/{topic}.j2"
+        with _explained(path):
+            macro = getattr(self._environment.get_template(path).module, name, None)
+            macro = macro or getattr(
+                self._environment.get_template(f"backtrail/{path}").module, name
+            )
+            return str(macro(**note.values)).strip()
+
+
+@contextlib.contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except jinja2.TemplateSyntaxError as error:
+        raise UsageError(f"Template {error.name}, line {error.lineno}: {error}") from None
+    except jinja2.TemplateNotFound as error:
+        raise UsageError(f"There is no template {error.name}.") from None
+    except (jinja2.TemplateError, TypeError, ArithmeticError, RecursionError) as error:
+        raise UsageError(f"Template {name}: {error}") from None
 
 
 @functools.cache

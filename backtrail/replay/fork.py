@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from backtrail.controller.state import OUTSIDE, fold
 from backtrail.events import codec
 from backtrail.events.blobs import Blobs
 from backtrail.events.errors import UsageError
-from backtrail.events.files import sync_directory, write_durably
+from backtrail.events.files import sync_directory, user_path, write_durably
 from backtrail.events.kinds import (
     Action,
     Briefing,
@@ -34,7 +33,7 @@ from backtrail.events.kinds import (
 from backtrail.events.log import EventLog
 from backtrail.events.reader import LOG_NAME, LogReader
 from backtrail.events.settings import Settings
-from backtrail.events.store import home
+from backtrail.events.store import home, new_run_id
 from backtrail.events.summary import PARENT_NAME
 from backtrail.events.traits import Traits
 from backtrail.prompts.library import built_in
@@ -98,8 +97,8 @@ def fork(
         raise UsageError("A fork whose files are not restored needs a workspace.")
     events, lines, adopted, last, tree = _cut(parent, step)
     events = [*events, *adopted]
-    run_dir = home() / "runs" / secrets.token_hex(6)
-    place = workspace.expanduser().resolve() if workspace else run_dir.resolve() / "workspace"
+    run_dir = home() / "runs" / new_run_id()
+    place = user_path(workspace).resolve() if workspace else run_dir.resolve() / "workspace"
     changed = revise(fold(events).settings, {**(settings or {}), "workspace": place})
     store = Store(parent)
     with scratch() as directory:

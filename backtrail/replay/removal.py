@@ -14,6 +14,7 @@ from backtrail.events.kinds import Started
 from backtrail.events.reader import LOG_NAME, LogReader, is_live
 from backtrail.events.store import all_runs, home
 from backtrail.events.summary import PARENT_NAME
+from backtrail.replay.rewinding import NOTE_NAME
 from backtrail.replay.timeline import workspaces
 from backtrail.runtime.snapshots.handles import remove_tree
 from backtrail.runtime.snapshots.pack import PACK_NAME
@@ -55,7 +56,7 @@ def _own_files(run_dir: Path) -> list[Path]:
     """A run that was named by its path may share its directory with anything."""
     if _in_home(run_dir):
         return [path for path in run_dir.iterdir() if path.name != LOG_NAME]
-    known = [Blobs(run_dir).directory, run_dir / PACK_NAME, run_dir / PARENT_NAME]
+    known = [Blobs(run_dir).directory, *(run_dir / n for n in (PACK_NAME, PARENT_NAME, NOTE_NAME))]
     if run_dir.resolve().parent.name == "runs":
         known.append(run_dir / "workspace")
     return list(filter(os.path.lexists, known))

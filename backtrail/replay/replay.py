@@ -11,6 +11,7 @@ from anyio import to_thread
 
 from backtrail.agent.config import change
 from backtrail.events.errors import BacktrailError, UsageError
+from backtrail.events.files import user_path
 from backtrail.events.kinds import Configured, Event, Reply, Snapshot
 from backtrail.events.log import EventLog
 from backtrail.events.reader import read_events
@@ -119,7 +120,7 @@ async def replay(
 
 def _fill(stage: Stage, store: Store, events: list[Event], source: Path | None) -> list[str]:
     if source:
-        return copy_workspace(source.expanduser().resolve(), stage.workspace)
+        return copy_workspace(user_path(source).resolve(), stage.workspace)
     tree = timeline.tree_at(timeline.steps(events), 0)
     return checkout(store, tree, stage.workspace, timeline.workspaces(events))
 

@@ -6,7 +6,6 @@ happen, and only then are files touched. Whoever next resumes that run finishes 
 
 import contextlib
 import os
-import secrets
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,7 @@ from backtrail.events.kinds import (
 )
 from backtrail.events.log import EventLog
 from backtrail.events.reader import LOG_NAME
-from backtrail.events.store import home
+from backtrail.events.store import home, new_run_id
 from backtrail.prompts.library import built_in
 from backtrail.replay import timeline
 from backtrail.replay.fork import TOPIC, fork
@@ -160,7 +159,7 @@ def _save(log: EventLog, tell: Tell) -> Saved:
 
 def _keep(run_dir: Path, state: State, tree: str) -> Path:
     """The user's latest edits belong to no step, so they become the start of a run of their own."""
-    kept = home() / "runs" / secrets.token_hex(6)
+    kept = home() / "runs" / new_run_id()
     with scratch() as directory:
         (staged := directory / "run").mkdir(mode=0o700)
         Store(run_dir).give([tree], staged)

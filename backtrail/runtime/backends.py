@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from backtrail.events.errors import SetupError, UsageError
 from backtrail.events.settings.sandbox import SandboxSettings
-from backtrail.llm.connect import key_variables
+from backtrail.llm.providers import key_variables
 from backtrail.runtime.sandboxes.limits import memory_bytes
 from backtrail.runtime.sandboxes.local import local_workdir
 from backtrail.runtime.sandboxes.mounts import inner_path, parse_mount

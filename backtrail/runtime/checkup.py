@@ -14,7 +14,7 @@ from backtrail.events.settings import Settings
 from backtrail.events.settings.model import ModelSettings
 from backtrail.events.settings.sandbox import Backend, SandboxSettings
 from backtrail.events.store import home
-from backtrail.llm.connect import key_variables
+from backtrail.llm.providers import key_variables
 from backtrail.runtime.backends import resolve
 from backtrail.runtime.executor import open_runtime
 from backtrail.runtime.sandboxes.bubblewrap import check_bubblewrap

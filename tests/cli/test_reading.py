@@ -11,7 +11,7 @@ def test_a_run_is_found_by_id_prefix_last_or_path(backtrail):
     run_dir = play([sh("echo marker"), DONE]).log.run_dir
     for name in (run_dir.name, run_dir.name[:3], "last", run_dir, run_dir / "events.jsonl"):
         assert "$ echo marker" in backtrail("show", name).out
-    assert backtrail("show", "zzz").status == 2
+    assert backtrail("show", "zzz").status == backtrail("show", "~nobody-here/x").status == 2
     assert run_dir.stat().st_mode & 0o777 == 0o700
 
 

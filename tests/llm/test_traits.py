@@ -9,8 +9,8 @@ from backtrail.events.values import Tokens
 from backtrail.llm.catalogue import price_in
 from backtrail.llm.connect import connect, provider_keys
 from backtrail.llm.cost import cost_of, worst_rates
-from backtrail.llm.names import ALIASES
-from backtrail.llm.traits import expand, traits_of
+from backtrail.llm.names import ALIASES, expand
+from backtrail.llm.traits import traits_of
 
 LOCAL = {"model": "openai/qwen", "base_url": "http://127.0.0.1:1/v1", "api_key_env": "MINE"}
 

@@ -6,6 +6,7 @@ from backtrail.events.settings import Settings
 from backtrail.events.traits import Traits
 from backtrail.prompts.briefing import brief, look_around
 from backtrail.prompts.library import Templates
+from backtrail.tools.outcome import note
 
 
 def system_prompt(templates, workspace=None):
@@ -32,3 +33,13 @@ def test_an_unknown_name_is_an_error(tmp_path):
     (tmp_path / "system.j2").write_text("{{ brnach }}")
     with pytest.raises(UsageError, match="brnach"):
         system_prompt(Templates(tmp_path))
+
+
+def test_a_users_notes_need_hold_only_what_they_change(tmp_path):
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "control.j2").write_text("{% macro think() %}Hm.{% endmacro %}")
+    say = Templates(tmp_path).say
+    assert (say(note("control.think")), say(note("control.finish"))) == (
+        "Hm.",
+        "The task is closed.",
+    )

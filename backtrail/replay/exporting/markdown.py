@@ -28,7 +28,8 @@ def markdown(run_dir: Path) -> str:
 def _facts(run_dir: Path, events: list[Event]) -> Iterator[str]:
     run = summarise(run_dir)
     status = "not ended" if run.status == "crashed" else run.status
-    yield f"- **Outcome:** {status} · {run.steps:,} steps · {_money(run.cost)}"
+    steps = f"{run.steps:,} step{'' if run.steps == 1 else 's'}"
+    yield f"- **Outcome:** {status} · {steps} · {_money(run.cost)}"
     models = dict.fromkeys(e.model for e in events if isinstance(e, kinds.Reply) and e.model)
     if models:
         yield f"- **Model:** {', '.join(map(_code, models))}"

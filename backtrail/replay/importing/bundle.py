@@ -1,7 +1,6 @@
 """Takes in a run that another Backtrail made. Its log is copied without what could do harm."""
 
 import re
-import secrets
 from codecs import BOM_UTF8
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +16,7 @@ from backtrail.events.errors import UsageError
 from backtrail.events.files import read_bytes, write_durably
 from backtrail.events.kinds import Event
 from backtrail.events.reader import LOG_NAME
+from backtrail.events.store import new_run_id
 from backtrail.events.summary import PARENT_NAME
 from backtrail.prompts.briefing import look_around
 from backtrail.replay.importing.archive import MAX_BYTES, MAX_PART_BYTES
@@ -115,7 +115,7 @@ def _tamed(event: Event, ids: Mapping[str, str], workspace: Path, steps: int) ->
         case kinds.Forked():
             return replace(event, parent=renamed(event.parent))
         case kinds.Delegated():
-            return replace(event, run=ids.get(event.run) or secrets.token_hex(6))
+            return replace(event, run=ids.get(event.run) or new_run_id())
         case kinds.Observation(details={"run": str(run)}):
             return replace(event, details=event.details | {"run": renamed(run)})
         case kinds.Briefing():

@@ -16,7 +16,7 @@ from backtrail.events.files import read_bytes, sync_directory
 from backtrail.events.kinds import Started
 from backtrail.events.reader import LOG_NAME, read_events
 from backtrail.events.settings.model import ModelSettings
-from backtrail.events.store import home
+from backtrail.events.store import home, new_run_id
 from backtrail.events.summary import summarise
 from backtrail.llm.connect import provider_keys
 from backtrail.replay.importing import bundle
@@ -82,7 +82,7 @@ class _Dock:
         return self._admit(sources, names)
 
     def _admit(self, sources: dict[str, Path], names: dict[str, str]) -> list[Imported]:
-        ids = {run: secrets.token_hex(6) for run in sources}
+        ids = {run: new_run_id() for run in sources}
         made = []
         for run, source in reversed(sources.items()):  # So that `last` is the main one.
             staged, workspace = self._places(ids[run])
@@ -96,7 +96,7 @@ class _Dock:
         return made[::-1]
 
     def _write(self, story: Story) -> Imported:
-        staged, workspace = self._places(secrets.token_hex(6))
+        staged, workspace = self._places(new_run_id())
         write_story(story, staged, workspace, Masker(provider_keys(ModelSettings())))
         return _describe(staged, story.source, ())
 
