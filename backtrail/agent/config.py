@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -222,4 +223,6 @@ def _explain(option: Option, error: Exception) -> str:
         case inspect.TupleType():
             return f"expected {option.metavar}, as numbers from 0 up"
     problem = str(error).replace("`", "").replace(" | null", "").partition(", got ")[0]
+    number = "a number of seconds" if option.metavar == "SECONDS" else "a number"
+    problem = re.sub(r"\bint\b", "a whole number", re.sub(r"\bfloat\b", number, problem))
     return problem[0].lower() + problem[1:]

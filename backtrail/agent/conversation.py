@@ -249,11 +249,11 @@ class AsyncConversation:
         if self._run.state.stopped is None:
             await self._halt(Stop("finished"))
 
-    async def wind_down(self) -> None:
-        """Leave a log that says it stopped, and let the sandbox go."""
+    async def wind_down(self, *, quietly: bool = False) -> None:
+        """Let the sandbox go, and unless `quietly` leave a log that says it stopped."""
         try:
             ended = any(isinstance(last, Stopped) for last in self._run.log.events[-1:])
-            if not ended and (self._started or self._is_new):
+            if not (ended or quietly) and (self._started or self._is_new):
                 await self._halt(self._last_stop())
         finally:
             self._closing.set()

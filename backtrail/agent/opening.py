@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
@@ -47,6 +48,11 @@ async def open_conversation(
             stream.subscribe(subscriber)
         is_new = not run.log.events
         ours = [run_dir / name for name in _OWN_NAMES if not os.path.lexists(run_dir / name)]
+
+        def never_began(error: BaseException | None) -> bool:
+            refused = isinstance(error, UsageError) and run.state.briefing is None
+            return is_new and (refused or not run.log.events)
+
         try:
             settings = settle(run.state.settings)
             if telemetry := telemetry or _telemetry(settings, run_dir):
@@ -67,10 +73,10 @@ async def open_conversation(
                 try:
                     yield conversation
                 finally:
-                    await _shielded(conversation.wind_down)
+                    quietly = never_began(sys.exception())
+                    await _shielded(functools.partial(conversation.wind_down, quietly=quietly))
         except BaseException as error:
-            refused = isinstance(error, UsageError) and run.state.briefing is None
-            if is_new and (refused or not run.log.events):
+            if never_began(error):
                 _discard(run_dir, ours)  # It never got going, and would only clutter the list.
             raise
 

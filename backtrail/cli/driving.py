@@ -1,5 +1,6 @@
 """Drives a conversation from the command line: output, signals, and the exit status."""
 
+import re
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Sequence
@@ -86,7 +87,9 @@ def drive(
         resume = f"backtrail resume {safe(run_dir.name)}"
         progress.print(f'To go on: {resume} --approve, or {resume} --reject "REASON"', style="dim")
     elif run_dir and not (result and result.status == "finished"):
-        progress.print(f"To go on: backtrail resume {safe(run_dir.name)}", style="dim")
+        to_raise = re.search(r"Raise (--[a-z-]+)", result.reason) if result else None
+        flag = f" {to_raise[1]} N" if to_raise else ""
+        progress.print(f"To go on: backtrail resume {safe(run_dir.name)}{flag}", style="dim")
     elif run_dir and not quiet:
         progress.print(f"Run {safe(run_dir.name)}", style="dim")
     if result is None:

@@ -10,11 +10,13 @@ from rich.text import Text
 from backtrail.cli.flags import json_flag, step_flag
 from backtrail.cli.output import Terminal, count, print_json
 from backtrail.cli.safe import safe
+from backtrail.controller.state import fold
 from backtrail.events.errors import BacktrailError
 from backtrail.events.kinds import Event
 from backtrail.events.reader import LogReader
 from backtrail.events.store import find_run
 from backtrail.replay import timeline
+from backtrail.replay.logs import masker_for
 from backtrail.runtime.snapshots.changes import Change, differences, summarise
 from backtrail.runtime.snapshots.patches import file_patch
 from backtrail.runtime.snapshots.restoring import checkout
@@ -41,6 +43,9 @@ def patch_command(run: str, step: int | None, start: int | None, as_json: bool) 
     if omitted:
         _remark(f"Too large or unreadable, and so not in the patch: {_some(omitted)}")
     patch = b"".join(file_patch(store, difference, utf8=as_json) for difference in found)
+    for name, value in masker_for(fold(events).settings).secrets.items():
+        if value.encode(errors="replace") in patch:
+            _remark(f"The patch holds the value of {name}, as the files do.")
     if as_json:
         files = [summarise(store, difference) for difference in found]
         number = timeline.step_at(steps, step).number

@@ -49,7 +49,7 @@ def find_skills(
                 skill = _read(root, path)
                 found.setdefault(skill.origin if skill.always else skill.name, skill)
         except (UsageError, OSError) as error:
-            warn(f"A skill was left out. {error}")
+            warn(f"{'AGENTS.md' if path.name == 'AGENTS.md' else 'A skill'} was left out. {error}")
     return [skill for skill in found.values() if skill.body]
 
 

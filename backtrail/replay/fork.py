@@ -99,7 +99,9 @@ def fork(
     events = [*events, *adopted]
     run_dir = home() / "runs" / new_run_id()
     place = user_path(workspace).resolve() if workspace else run_dir.resolve() / "workspace"
-    changed = revise(fold(events).settings, {**(settings or {}), "workspace": place})
+    later = LogReader(parent).read()
+    inherited = _with_latest_limits(fold(events).settings, later)
+    changed = revise(inherited, {**(settings or {}), "workspace": place})
     store = Store(parent)
     with scratch() as directory:
         (staged := directory / "run").mkdir(mode=0o700)
@@ -116,7 +118,7 @@ def fork(
                 log, Forked(parent=parent.name, step=last.number), changed, tree, message
             )
         # The latest workspace first: a parent may have moved since the step.
-        sources = timeline.workspaces(LogReader(parent).read())
+        sources = timeline.workspaces(later)
         target = place if workspace else staged / "workspace"
         missing = checkout(store, tree, target, sources) if restore else []
         run_dir.parent.mkdir(mode=0o700, exist_ok=True)
@@ -153,6 +155,12 @@ def _cut(parent: Path, number: int | None) -> _Cut:
         end = max(action.id for action in step.actions if action.acts) + 1
     tree = timeline.tree_at(steps, step.number)
     return _Cut(events[:end], reader.lines[:end], adopted_before(events, end), step, tree)
+
+
+def _with_latest_limits(settings: Settings, parent: Sequence[Event]) -> Settings:
+    """A limit that the parent reached and had raised would otherwise stop the fork at once."""
+    logged = [event.settings for event in parent if isinstance(event, Configured)]
+    return replace(settings, limits=[settings, *logged][-1].limits)
 
 
 def _salvaged(sound: Sequence[Event], rest: bytes) -> list[Snapshot]:

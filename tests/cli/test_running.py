@@ -143,3 +143,29 @@ def test_a_bad_start_gets_one_line_and_leaves_no_run(
     done = backtrail("run", "Task", "--quiet", "--workspace", workspace, *flags)
     assert done.status == 2 and done.err.count("\n") == 1 and remedy in done.err
     assert all_runs() == []
+
+
+def test_a_sandbox_that_cannot_start_is_not_reported_as_a_stop(
+    backtrail, run, workspace, monkeypatch
+):
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{workspace}/none.sock")
+    done = backtrail(*run)
+    assert done.status == 2 and "Interrupted" not in done.err
+
+
+def test_a_fork_takes_a_limit_as_it_was_raised(backtrail, endpoint, run):
+    endpoint.replies = [bash("true"), finish(), finish("Forked.")]
+    assert "--max-steps N" in backtrail(*run, "--max-steps", 1).err
+    assert backtrail("resume", "last", "--max-steps", 9).status == 0
+    assert backtrail("fork", "last", "--step", 1, "Other.").out == "Forked.\n"
+
+
+def test_a_secret_in_a_file_is_not_passed_on_in_silence(
+    backtrail, endpoint, run, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("TOKEN", "s3cr3t-value")
+    endpoint.replies = [bash("echo $TOKEN > token.txt"), finish()]
+    assert backtrail(*run, "--secret", "TOKEN").status == 0
+    assert "value of TOKEN" in backtrail("patch", "last").err
+    monkeypatch.delenv("TOKEN")
+    assert "TOKEN" in backtrail("export", "last", "-o", tmp_path / "run.html").err
