@@ -1,5 +1,6 @@
 """The `backtrail` command: finds the subcommand, and turns every ending into an exit status."""
 
+import gc
 import importlib
 import os
 import sys
@@ -70,6 +71,7 @@ def backtrail(context: click.Context) -> None:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(50_000)  # Imports and logs make many objects, and next to no garbage.
     sys.exit(invoke(sys.argv[1:]))
 
 

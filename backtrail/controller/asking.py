@@ -23,7 +23,7 @@ async def ask(run: Run) -> Stop | None:
     assert state.briefing
     run.announce_step()
     history = state.history
-    request = build_request(state.briefing, history, state.traits, run.log.blobs.get)
+    request = build_request(state.briefing, history, state.traits, run.log.blobs.get, run.memo)
     mark = fingerprint(request)
     room = output_room(state, mark.size)
 

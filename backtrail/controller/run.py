@@ -14,6 +14,7 @@ from backtrail.events.stream import StepEnded, StepStarted, Stream
 from backtrail.events.traits import Traits
 from backtrail.llm.wire import Wire
 from backtrail.prompts.library import Templates, built_in
+from backtrail.prompts.messages import Memo
 from backtrail.tools.spec import Tool
 
 E = TypeVar("E", bound=Event)
@@ -48,6 +49,7 @@ class Run:
         self.log = log
         self.stream = stream
         self.state: State = fold(log.events)
+        self.memo: Memo = {}
         self._announced = 0
 
     def record(self, event: E, *, durable: bool = True) -> E:

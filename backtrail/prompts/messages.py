@@ -30,17 +30,35 @@ _SIGNATURE_IN_ID = "__thought__"
 _CALLS_IN_REACH = 8
 
 
+# By a turn's id: that very turn, the traits, and the messages that they gave.
+Memo = dict[int, tuple[Turn, Traits, list[Message]]]
+
+
 def build_request(
-    briefing: Briefing, history: Sequence[Item], traits: Traits, read_blob: ReadBlob
+    briefing: Briefing,
+    history: Sequence[Item],
+    traits: Traits,
+    read_blob: ReadBlob,
+    memo: Memo | None = None,
 ) -> Request:
-    """Every turn in `history` is complete."""
+    """Every turn in `history` is complete. A `memo` that is kept between calls only saves time."""
+    memo = {} if memo is None else memo
+    if len(memo) > 2 * len(history):
+        memo.clear()
     messages: list[Message] = []
     if briefing.system.strip():
         messages.append({"role": "system", "content": briefing.system})
     signed_ids: set[str] = set()
     for item in history:
         if isinstance(item, Turn):
-            messages += _turn(item, traits, read_blob, signed_ids)
+            known = memo.get(item.id)
+            if known and known[0] is item and known[1] is traits:
+                messages += known[2]
+                continue
+            signed_before = len(signed_ids)
+            messages += (built := _turn(item, traits, read_blob, signed_ids))
+            if len(signed_ids) == signed_before:  # A signed id depends on the turns before it.
+                memo[item.id] = item, traits, built
         else:
             images = item.images if isinstance(item, UserMessage) else ()
             messages.append(_from_user(item.text, _pictures(images, traits, read_blob)))
