@@ -1,23 +1,19 @@
 """Kills real runs with SIGKILL at random moments, resumes them, and checks what must hold.
 
-Usage: python -m tests.crashes.campaign [--kills N] [--seed N]
-
 The runs use the command line, Docker, snapshots, condensation and a budget. The seed fixes each
 choice of when to kill; what the run is doing at that instant is up to the scheduler.
 """
 
-import argparse
 import collections
 import json
+import multiprocessing
 import os
 import random
-import subprocess
 import sys
-import tempfile
 import threading
 import time
-from pathlib import Path
 
+from backtrail.cli.main import invoke
 from backtrail.controller.audit import audit
 from backtrail.controller.state import fold
 from backtrail.events.kinds import Action, Observation, Snapshot
@@ -41,6 +37,21 @@ TRIGGERS = [
 ]
 STEPS = 60
 PRICE_IN, PRICE_OUT = 3, 15
+
+
+# Each process is forked from one that has done the imports, which would be most of the time.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(
+    ["tests.crashes.campaign", "backtrail.cli.running", "backtrail.llm.direct_wire", "docker"]
+)
+
+
+def command_line(arguments, home, output):
+    os.environ["BACKTRAIL_HOME"] = str(home)
+    os.dup2(output.fileno(), 1)
+    os.dup2(os.open(home.with_name("errors"), os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+    output.close()
+    sys.exit(invoke(arguments))
 
 
 class Provider(Endpoint):
@@ -107,27 +118,27 @@ class Trial:
         trigger, skipped = self.dice.choice(TRIGGERS), self.dice.randint(0, 1)
         skipped = 0 if trigger == "sandbox" else skipped
         delay = self.dice.random() * (
-            2 if trigger == "start" else self.dice.choice([0, 0.003, 0.03])
+            1 if trigger == "start" else self.dice.choice([0, 0.003, 0.03])
         )
-        command = [sys.executable, "-m", "backtrail", *map(str, arguments), "--json", "--quiet"]
-        variables = os.environ | {"BACKTRAIL_HOME": str(self.home)}
         self.acknowledged = []
-        with subprocess.Popen(
-            command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        ) as child:
-            timer = threading.Timer(delay, child.kill)
-            if kill and trigger == "start":
-                timer.start()
-            for line in child.stdout:
-                if line.endswith(b"\n"):
-                    self.acknowledged.append(event := json.loads(line))
-                    if kill and trigger in (event["kind"], event.get("purpose")):
-                        if skipped == 0:
-                            timer.start()
-                        skipped -= 1
-            child.wait()
-            timer.cancel()
-        return child.returncode
+        ours, theirs = PROCESSES.Pipe(duplex=False)
+        line = [*map(str, arguments), "--json", "--quiet"]
+        child = PROCESSES.Process(target=command_line, args=(line, self.home, theirs))
+        with theirs:
+            child.start()
+        timer = threading.Timer(delay, child.kill)
+        if kill and trigger == "start":
+            timer.start()
+        with ours, open(ours.fileno(), "rb", closefd=False) as printed:
+            for event in (json.loads(line) for line in printed if line.endswith(b"\n")):
+                self.acknowledged.append(event)
+                if kill and trigger in (event["kind"], event.get("purpose")):
+                    if skipped == 0:
+                        timer.start()
+                    skipped -= 1
+        timer.cancel()
+        child.join()
+        return child.exitcode
 
     def has_task(self):
         runs = all_runs(self.home)
@@ -195,13 +206,3 @@ def campaign(directory, kills, seed):
         endings["finished" if trial.run(moments, kills) == 0 else "limit"] += 1
         print(f"{moments.total()} kills: {dict(moments)}; runs: {dict(endings)}", flush=True)
     return moments
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    scratch = Path(tempfile.mkdtemp(prefix="backtrail-campaign-"))
-    print(f"The runs are kept in {scratch}", flush=True)
-    campaign(scratch, options.kills, options.seed)
