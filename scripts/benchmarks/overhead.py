@@ -55,6 +55,7 @@ def execute(model: Model, command: Callable[[Path], list[str]]) -> float:
             "NO_PROXY": "127.0.0.1",
             "LITELLM_LOCAL_MODEL_COST_MAP": "True",
             "HF_HUB_OFFLINE": "1",
+            "PYTHONDONTWRITEBYTECODE": "",  # Or every start would compile every module again.
         }
         arguments = command(workspace)
         began = time.time()
