@@ -21,7 +21,7 @@ from backtrail.events.kinds import Started
 from backtrail.events.log import EventLog
 from backtrail.events.reader import LOG_NAME
 from backtrail.events.settings import Settings
-from backtrail.events.store import home
+from backtrail.events.store import in_store
 from backtrail.events.stream import Stream, Subscriber
 from backtrail.runtime.snapshots.handles import remove_tree
 from backtrail.runtime.snapshots.pack import PACK_NAME
@@ -83,11 +83,10 @@ async def open_conversation(
 
 def _discard(run_dir: Path, ours: list[Path]) -> None:
     """A directory that the caller named may hold anything, so only what the run made goes."""
-    in_store = run_dir.resolve().parent == (home() / "runs").resolve()
     with suppress(OSError):
         for path in filter(os.path.lexists, [run_dir / LOG_NAME, *ours]):
             remove_tree(path)
-        if in_store:
+        if in_store(run_dir):
             remove_tree(run_dir)
 
 

@@ -16,6 +16,11 @@ def home() -> Path:
     return user_path(chosen or platformdirs.user_data_dir("backtrail")).absolute()
 
 
+def in_store(run_dir: Path) -> bool:
+    """Only there is all of a run's directory known to be ours, and so safe to remove."""
+    return run_dir.resolve().parent == (home() / "runs").resolve()
+
+
 def new_run_id() -> str:
     """Random, so that short prefixes are unique."""
     return secrets.token_hex(6)

@@ -12,7 +12,7 @@ from backtrail.events.blobs import Blobs
 from backtrail.events.errors import BacktrailError, LogBusyError, UsageError
 from backtrail.events.kinds import Started
 from backtrail.events.reader import LOG_NAME, LogReader, is_live
-from backtrail.events.store import all_runs, home
+from backtrail.events.store import all_runs, in_store
 from backtrail.events.summary import PARENT_NAME
 from backtrail.replay.rewinding import NOTE_NAME
 from backtrail.replay.timeline import workspaces
@@ -23,7 +23,7 @@ from backtrail.runtime.snapshots.pack import PACK_NAME
 def check_removable(run_dir: Path) -> None:
     if is_live(run_dir):
         raise LogBusyError(f"Run {run_dir.name} is still running. Stop it first.")
-    if not _in_home(run_dir):
+    if not in_store(run_dir):
         with (run_dir / LOG_NAME).open("rb") as log:
             if not isinstance(codec.decode_unchecked(log.readline(2**16)), Started):
                 raise UsageError(f"{run_dir / LOG_NAME} is not the log of a run.")
@@ -54,16 +54,12 @@ def remove_run(run_dir: Path) -> None:
 
 def _own_files(run_dir: Path) -> list[Path]:
     """A run that was named by its path may share its directory with anything."""
-    if _in_home(run_dir):
+    if in_store(run_dir):
         return [path for path in run_dir.iterdir() if path.name != LOG_NAME]
     known = [Blobs(run_dir).directory, *(run_dir / n for n in (PACK_NAME, PARENT_NAME, NOTE_NAME))]
     if run_dir.resolve().parent.name == "runs":
         known.append(run_dir / "workspace")
     return list(filter(os.path.lexists, known))
-
-
-def _in_home(run_dir: Path) -> bool:
-    return run_dir.resolve().parent == (home() / "runs").resolve()
 
 
 @contextlib.contextmanager
